@@ -1,0 +1,150 @@
+"""Polynomials on a cell: everything that depends on the degree alone, computed on the host.
+
+Projecting the jump operator on polynomials of degree p gives, in orthonormal Legendre
+coefficients, `U = w e_0 + h X (Q U)`. `X` is the tridiagonal matrix that integrates, and the
+holding time enters through one number for each state, its last diagonal entry
+`saturation(z) / (4 p + 2)`. See docs/method.md.
+"""
+
+import dataclasses
+import math
+from functools import cache, cached_property
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.polynomial import legendre
+
+MAX_DEGREE = 7
+
+
+def saturation(degree: int, z: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The ratio `i_(p+1)(z/2) / i_p(z/2)` of modified spherical Bessel functions, from 0 to 1."""
+    single = z.dtype == jnp.float32
+    switch, terms = (2 + degree**2 / 2, 12) if single else (4 + degree**2 / 2, 20)
+    # Small arguments: a continued fraction, summed as a ratio of polynomials to divide only once.
+    x = jnp.where(z < 2 * switch, z / 2, switch)
+    above, below = jnp.zeros_like(x), jnp.ones_like(x)
+    for n in range(degree + terms + degree, degree, -1):
+        above, below = below * (x / (2 * n + 1)), below + above * (x / (2 * n + 1))
+    series = above / below
+    # Large arguments: the recurrence upwards is stable, from i_0 / i_(-1) = tanh.
+    x = jnp.where(z < 2 * switch, switch, z / 2)
+    decay, inverse = jnp.exp(-2 * x), 1 / x
+    lower, upper = 1 + decay, 1 - decay
+    for n in range(degree + 1):
+        lower, upper = upper, lower - (2 * n + 1) * inverse * upper
+    return jnp.where(z < 2 * switch, series, upper / lower)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Basis:
+    """Values at quadrature nodes on [0, 1], ordered in the direction of the sweep.
+
+    The slope `h Q U` at the nodes is `(derivative + excess * outer(left, right)) (U - w)`.
+    """
+
+    nodes: np.ndarray
+    weights: np.ndarray
+    derivative: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+    corner: float  # the last diagonal entry of the inverse of X at full saturation
+
+    @property
+    def size(self) -> int:
+        return len(self.nodes)
+
+    @property
+    def degree(self) -> int:
+        return self.size - 1
+
+    def excess(self, z: Float[Array, "..."]) -> Float[Array, "..."]:
+        """The Sherman-Morrison factor for states that leave `z` times in a cell."""
+        gap = (1 - saturation(self.degree, z)) / (4 * self.degree + 2)
+        return gap / (1 - gap * self.corner)
+
+    @cached_property
+    def transposed(self) -> "Basis":
+        return dataclasses.replace(
+            self, derivative=self.derivative.T, left=self.right, right=self.left
+        )
+
+    @cached_property
+    def top_coefficient(self) -> np.ndarray:
+        """Maps slopes at the nodes to the largest error of the polynomial inside the cell."""
+        return (
+            self.weights
+            * _legendre(self.nodes, self.degree)[:, -1]
+            / math.sqrt(2 * self.degree + 1)
+        )
+
+    @cached_property
+    def defect(self) -> np.ndarray:
+        """Maps values at (0, *nodes) to the value at 0 less its extrapolation from the nodes."""
+        return np.r_[1, -np.asarray(self.interpolation(np.zeros(1)))[0]]
+
+    def interpolation(self, points: Float[Array | np.ndarray, " points"]) -> Array | np.ndarray:
+        """The matrix from values at the nodes to values at `points`."""
+        xp = np if isinstance(points, np.ndarray) else jnp
+        others = ~np.eye(self.size, dtype=bool)
+        gaps = np.where(others, self.nodes[:, None] - self.nodes, 1)
+        return xp.where(
+            others, (points[:, None, None] - self.nodes[None, None]) / gaps[None], 1
+        ).prod(axis=2)
+
+    @cached_property
+    def shift(self) -> float:
+        """The geometric mean of the eigenvalues of `derivative`."""
+        return float(np.linalg.det(self.derivative) ** (1 / self.size))
+
+    @cached_property
+    def resolvent(self) -> tuple[np.ndarray, np.ndarray]:
+        """Adjugate and determinant of `(1 - y) D / shift + y` as polynomials in `y`.
+
+        Axis 0 holds the parts without and with a factor `excess`; axis 1 multiplies the
+        Bernstein monomials `y^k (1 - y)^(size - k)`. With `y = z / (shift + z)` this inverts
+        `D + z` for every state with no loop and no overflow.
+        """
+        points = (1 - np.cos(np.pi * np.arange(self.size + 1) / self.size)) / 2
+        powers = np.arange(self.size + 1)
+        fit = np.linalg.inv(points[:, None] ** powers * (1 - points[:, None]) ** powers[::-1])
+        derivatives = np.stack([self.derivative, self.derivative + np.outer(self.left, self.right)])
+        y = points[:, None, None]
+        matrices = (1 - y) * derivatives[:, None] / self.shift + y * np.eye(self.size)
+        determinants = np.linalg.det(matrices)
+        adjugates = np.linalg.inv(matrices) * determinants[..., None, None]
+        adjugates[1] -= adjugates[0]
+        determinants[1] -= determinants[0]
+        return np.einsum("kp,epab->ekab", fit, adjugates), determinants @ fit.T
+
+
+def _legendre(points: np.ndarray, degree: int) -> np.ndarray:
+    return legendre.legvander(2 * points - 1, degree) * np.sqrt(2 * np.arange(degree + 1) + 1)
+
+
+def _basis(roots: np.ndarray) -> Basis:
+    nodes, degree = (np.sort(roots) + 1) / 2, len(roots) - 1
+    values = _legendre(nodes, degree)
+    coefficients = np.linalg.inv(values)
+    coupling = 0.5 / np.sqrt(4 * np.arange(1, degree + 1) ** 2 - 1)
+    integral = np.diag(coupling, -1) - np.diag(coupling, 1)
+    integral[0, 0] += 0.5
+    integral[-1, -1] += 1 / (4 * degree + 2)
+    inverse = np.linalg.inv(integral)
+    derivative = values @ inverse @ coefficients
+    left, right = values @ inverse[:, -1], inverse[-1] @ coefficients
+    return Basis(nodes, coefficients[0], derivative, left, right, float(inverse[-1, -1]))
+
+
+@cache
+def gauss_basis(degree: int) -> Basis:
+    """Symmetric nodes: the forward and backward sweeps are exact transposes."""
+    return _basis(legendre.leggauss(degree + 1)[0])
+
+
+@cache
+def radau_basis(degree: int) -> Basis:
+    """The last node ends the cell, so fast states leave it in balance with the rates there."""
+    roots = np.sort(legendre.legroots([0] * degree + [-1, 1]).real)
+    return _basis(np.r_[roots[:-1], 1])

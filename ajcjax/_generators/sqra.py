@@ -1,0 +1,195 @@
+"""The square-root approximation (SQRA) of overdamped diffusion in a potential."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._graph import Graph, GridGraph
+from .._graph.layout import take
+from .._inputs import as_float, as_real, default_float, namespace
+from .._status import Status, first_failure, flag, raise_if_known
+from .._tracing import is_traced
+from .base import Generator, Time, require_valid_rates
+from .matrices import matrix_entries
+from .time_function import TimeFunction, common_dtype
+
+
+def _not_positive(values: Any) -> Bool[Array, ""]:
+    return ~((values > 0) & (values < np.inf)).all()
+
+
+class Sqra(Generator):
+    """Rates `weight * exp(-beta (V_j - V_i) / 2) / beta`; subclasses give graph and weights."""
+
+    potential: TimeFunction
+    beta: TimeFunction
+
+    @property
+    def _functions(self) -> tuple[TimeFunction, ...]:
+        return (self.potential, self.beta)
+
+    @property
+    def _dtype(self) -> np.dtype | None:
+        return common_dtype(self.potential.dtype, self.beta.dtype)
+
+    def _energy(self, t: Time) -> Float[Array, " states"]:
+        return self.potential(t).ravel().astype(self._dtype or default_float())
+
+    def _jump_rates(self, t: Time, weights: Array, here: Array, there: Array) -> Array:
+        beta = self.beta(t).astype(here.dtype)
+        beta = jnp.where(beta > 0, beta, jnp.nan)
+        open_ = (weights != 0) & (here != jnp.inf) & (there != jnp.inf)
+        # Differences, because exp(-beta V) itself overflows.
+        rise = jnp.where(open_, there, 0) - jnp.where(open_, here, 0)
+        return jnp.where(open_, weights.astype(here.dtype), 0) * jnp.exp(-beta / 2 * rise) / beta
+
+    def _beta_status(self) -> Int[Array, ""]:
+        bad = self.beta.is_constant and _not_positive(self.beta(0.0))
+        return flag(bad, Status.INVALID_BETA)
+
+
+class GridSqra(Sqra):
+    spacing: Float[Array, " axes"]
+    diffusion: Float[Array, ""]
+    _graph: GridGraph = eqx.field(static=True)
+
+    def _slot_rates(self, t: Time) -> Float[Array, "rows columns"]:
+        graph, energy = self._graph, self._energy(t)
+        weights = {offset: jnp.zeros(graph.shape) for offset in graph.layout.offsets}
+        for axis, offset, allowed in graph.moves:
+            weight = jnp.where(allowed, self.diffusion / self.spacing[axis] ** 2, 0)
+            weights[offset] += weight.reshape(graph.along(axis))
+        stacked = jnp.stack([weight.ravel() for weight in weights.values()])
+        return self._jump_rates(
+            t, stacked, energy[None], jnp.stack(graph.layout.successors(energy))
+        )
+
+    def _edge_rates(self, t: Time) -> Float[Array, " edges"]:
+        return take(self._slot_rates(t).ravel(), self._graph.slot_of_edge)
+
+    def _input_status(self) -> Int[Array, ""]:
+        bad = _not_positive(self.spacing) | _not_positive(self.diffusion)
+        return first_failure(self._beta_status(), flag(bad, Status.INVALID_SPACING))
+
+
+class GraphSqra(Sqra):
+    weights: Float[Array, " edges"]
+    _graph: Graph = eqx.field(static=True)
+
+    def _edge_rates(self, t: Time) -> Float[Array, " edges"]:
+        energy = self._energy(t)
+        return self._jump_rates(t, self.weights, energy[self.sources], energy[self.targets])
+
+    def _input_status(self) -> Int[Array, ""]:
+        return self._beta_status()
+
+
+def _potential_and_beta(
+    potential: Any, beta: Any, breakpoints: Any
+) -> tuple[TimeFunction, TimeFunction]:
+    energy, coldness = TimeFunction(potential, "potential"), TimeFunction(beta, "beta", breakpoints)
+    if coldness.shape != ():
+        raise ValueError(
+            f"`beta` has shape {coldness.shape}, but must be a scalar or a function t -> scalar. "
+            "Use jax.vmap for several."
+        )
+    if energy.shape == () or 0 in energy.shape:
+        raise ValueError("`potential` must be an array with one energy for each state.")
+    if coldness.is_constant and not is_traced(beta) and _not_positive(np.asarray(beta)):
+        raise_if_known(Status.INVALID_BETA, f"It is {beta}.")
+    if energy.is_constant and not is_traced(potential) and not np.min(potential) > -np.inf:
+        raise ValueError(
+            "`potential` holds NaN or -inf. Use +inf for states that cannot be entered."
+        )
+    return energy, coldness
+
+
+def _positive(values: Any, name: str) -> Float[Array, "..."]:
+    if not is_traced(values) and _not_positive(as_real(values, name)):
+        raise_if_known(Status.INVALID_SPACING, f"See `{name}`.")
+    return as_float(values, name, default_float())
+
+
+def _for_each_axis(values: Any, name: str, num_axes: int) -> Any:
+    array = as_real(values, name)
+    if array.shape not in ((), (num_axes,)):
+        raise ValueError(
+            f"`{name}` has shape {array.shape}, but the potential has {num_axes} axes. Pass one "
+            "value, or one for each axis."
+        )
+    return namespace(array).broadcast_to(array, (num_axes,))
+
+
+def sqra(
+    potential: Callable | Any,
+    beta: Callable | Any,
+    *,
+    spacing: Any,
+    periodic: Any = False,
+    breakpoints: Any = None,
+    diffusion: Any = 1.0,
+) -> Generator:
+    """Diffusion in a potential on a regular grid. From i to its neighbour j along axis a,
+
+        rate = diffusion * exp(-beta (V_j - V_i) / 2) / (beta * spacing[a] ** 2).
+
+    Args:
+        potential: An n-d array, or a JAX function `t -> array`. States are its entries in C
+            order. A state with potential `inf` is neither entered nor left.
+        beta: The inverse temperature: a positive scalar, or a JAX function `t -> scalar`.
+        spacing: The grid step, one for all axes or one for each.
+        periodic: Whether the grid wraps round, for all axes or for each. Other ends reflect.
+        breakpoints: The times at which `potential` or `beta` jumps or kinks.
+        diffusion: The diffusion constant at `beta = 1`, which is the inverse friction.
+    """
+    energy, coldness = _potential_and_beta(potential, beta, breakpoints)
+    num_axes = len(energy.shape)
+    if is_traced(periodic):
+        raise ValueError("`periodic` shapes the graph, so it must be concrete, not traced.")
+    if np.ndim(diffusion) != 0:
+        raise ValueError("`diffusion` must be a scalar. Rescale `spacing` to vary it by axis.")
+    wraps = tuple(map(bool, _for_each_axis(periodic, "periodic", num_axes)))
+    steps = _positive(_for_each_axis(spacing, "spacing", num_axes), "spacing")
+    graph = GridGraph(energy.shape, wraps)
+    return GridSqra(energy, coldness, steps, _positive(diffusion, "diffusion"), graph)
+
+
+def sqra_graph(
+    potential: Callable | Any,
+    beta: Callable | Any,
+    adjacency: Any,
+    *,
+    volumes: Any = None,
+    breakpoints: Any = None,
+) -> Generator:
+    """Diffusion in a potential on any cells, such as Voronoi cells:
+
+        rate = adjacency[i, j] / volumes[i] * exp(-beta (V_j - V_i) / 2) / beta.
+
+    With a symmetric adjacency, the equilibrium is proportional to `volumes * exp(-beta V)`.
+
+    Args:
+        potential: (N,), or a JAX function `t -> (N,)`. `inf` closes a state, as in `sqra`.
+        beta: A positive scalar, or a JAX function `t -> scalar`.
+        adjacency: (N, N), dense or sparse; its diagonal is ignored. For Voronoi cells, the area
+            of the shared face over the distance between the centres.
+        volumes: (N,) cell volumes, by default 1.
+        breakpoints: The times at which `potential` or `beta` jumps or kinks.
+    """
+    energy, coldness = _potential_and_beta(potential, beta, breakpoints)
+    rows, columns, values, size = matrix_entries(adjacency, "adjacency")
+    volumes = _positive(np.ones(size) if volumes is None else volumes, "volumes")
+    if not energy.shape == volumes.shape == (size,):
+        raise ValueError(
+            f"`adjacency` has {size} states, so `potential` and `volumes` need shape ({size},), "
+            f"not {energy.shape} and {volumes.shape}."
+        )
+    edges = np.flatnonzero(rows != columns)
+    faces = TimeFunction(values[edges], "adjacency")
+    require_valid_rates(faces)
+    weights = faces(0.0).astype(volumes.dtype) / volumes[rows[edges]]
+    return GraphSqra(energy, coldness, weights, Graph(rows[edges], columns[edges], size))

@@ -1,0 +1,136 @@
+"""A user's function of time, with everything it closes over turned into pytree leaves.
+
+This lets gradients reach closed-over parameters through a custom derivative rule, and lets a
+fresh lambda with the same code and new numbers reuse a compiled solve.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+from jaxtyping import Array, ArrayLike, Float
+
+from .._inputs import as_float, as_real, default_float, float_dtype, to_device
+
+
+def _parameter_key(value: Any) -> Hashable:
+    """What cannot be hashed is compared by identity: at worst that compiles again."""
+    try:
+        hash(value)
+    except TypeError:
+        return id(value)
+    return value
+
+
+class _Program:
+    """A traced function of `(*constants, t)`. Programs with the same operations are equal."""
+
+    def __init__(self, steps: list[tuple[Any, tuple[int, ...]]], output: int, inputs: tuple):
+        self.steps, self.output = steps, output
+        operations = tuple(
+            (eqn.primitive, reads, tuple((k, _parameter_key(v)) for k, v in eqn.params.items()))
+            for eqn, reads in steps
+        )
+        self._key = (inputs, operations, output)
+        self._hash = hash(self._key)
+
+    def __call__(self, *inputs: Array) -> Array:
+        values = list(inputs)
+        for eqn, reads in self.steps:
+            with eqn.ctx.manager:
+                parameters = eqn.primitive.get_bind_params(eqn.params)
+                result = eqn.primitive.bind(*(values[i] for i in reads), **parameters)
+            values.extend(result if eqn.primitive.multiple_results else [result])
+        return values[self.output]
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self._key == other._key
+
+    def __repr__(self) -> str:
+        return f"Program({' '.join(eqn.primitive.name for eqn, _ in self.steps)})"
+
+
+def _trace(function: Callable, name: str) -> tuple[_Program, tuple[Array, ...], Any]:
+    def checked(t: Array) -> Array:
+        return jnp.asarray(as_real(function(t), f"{name}(t)"))
+
+    try:
+        closed = jax.make_jaxpr(checked)(0.0)
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise ValueError(
+            f"`{name}` must be traceable by JAX. Write it with jax.numpy instead of numpy or "
+            "math, and with jnp.where instead of `if`."
+        ) from error
+    jaxpr = closed.jaxpr
+    operands = [atom for eqn in jaxpr.eqns for atom in eqn.invars] + list(jaxpr.outvars)
+    literals = list({id(atom): atom for atom in operands if isinstance(atom, Literal)}.values())
+    inputs = [*jaxpr.constvars, *literals, *jaxpr.invars]
+    defined = inputs + [var for eqn in jaxpr.eqns for var in eqn.outvars]
+    index = {id(atom): position for position, atom in enumerate(defined)}
+    steps = [(eqn, tuple(index[id(atom)] for atom in eqn.invars)) for eqn in jaxpr.eqns]
+    types: list[Any] = [atom.aval for atom in inputs]
+    values = [*closed.consts, *(literal.val for literal in literals)]
+    constants = tuple(
+        value if isinstance(value, jax.Array) else to_device(value, aval.dtype)
+        for value, aval in zip(values, types, strict=False)
+    )
+    signature = tuple((aval.shape, aval.dtype) for aval in types)
+    return _Program(steps, index[id(jaxpr.outvars[0])], signature), constants, closed.out_avals[0]
+
+
+class TimeFunction(eqx.Module):
+    """A constant or a function of time. A function's own `breakpoints` and `span` are kept."""
+
+    constants: tuple[Array, ...]
+    breakpoints: Float[Array, " breakpoints"]
+    span: Float[Array, " 2"] | None
+    program: _Program | None = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
+    # None for integers and Python numbers, which leave the choice to other inputs.
+    dtype: np.dtype | None = eqx.field(static=True)
+
+    def __init__(self, value: Any, name: str, breakpoints: Any = None):
+        if callable(value):
+            self.program, self.constants, example = _trace(value, name)
+            self.shape = example.shape
+        else:
+            self.program, self.constants, example = None, (as_float(value, name),), value
+            self.shape = self.constants[0].shape
+        typed = hasattr(example, "dtype") and not getattr(example, "weak_type", False)
+        floating = typed and jnp.issubdtype(example.dtype, jnp.floating)
+        self.dtype = float_dtype(example) if floating else None
+        self.breakpoints = join_breakpoints(getattr(value, "breakpoints", None), breakpoints)
+        span = getattr(value, "span", None)
+        self.span = None if span is None else as_float(span, "span", default_float())
+
+    @property
+    def is_constant(self) -> bool:
+        return self.program is None
+
+    def __call__(self, t: Float[ArrayLike, ""]) -> Float[Array, "..."]:
+        if self.program is None:
+            return self.constants[0]
+        value = self.program(*self.constants, jnp.asarray(t, default_float()))
+        return jnp.asarray(value, self.dtype or default_float())
+
+
+def join_breakpoints(*groups: Any) -> Float[Array, " breakpoints"]:
+    arrays = [as_real(group, "breakpoints").ravel() for group in groups if group is not None]
+    if all(isinstance(array, np.ndarray) for array in arrays):
+        joined = np.concatenate([np.zeros(0), *arrays])
+        if np.isnan(joined).any():
+            raise ValueError("`breakpoints` holds NaN. List the times at which the rates jump.")
+        return to_device(joined, default_float())
+    return jnp.concatenate([to_device(array, default_float()) for array in arrays])
+
+
+def common_dtype(*dtypes: np.dtype | None) -> np.dtype | None:
+    known = [dtype for dtype in dtypes if dtype is not None]
+    return jnp.result_type(*known) if known else None

@@ -1,0 +1,6 @@
+"""The fixed sparse graph of a process, and how values on its edges are laid out."""
+
+from .graph import Graph, GridGraph
+from .layout import Diagonals, Layout
+
+__all__ = ["Diagonals", "Graph", "GridGraph", "Layout"]

@@ -1,0 +1,202 @@
+"""Storage of one value per edge, in the form that makes the sparse product fastest.
+
+A layout holds edge values in an array of *slots*; slots without an edge hold zero. Leading axes
+of all arguments broadcast against each other.
+"""
+
+import abc
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, Shaped
+
+Indices = Int[np.ndarray, " pairs"]
+Slots = Float[Array, "*#batch rows columns"]
+Vector = Float[Array, "*#batch states"]
+Product = Callable[[Vector], Vector]
+
+# Padded layouts unroll one term for each row of slots, so their width bounds the compile time.
+_MAX_WIDTH = 32
+_MAX_PADDING = 3
+
+
+def take(values: Shaped[Array, "..."], indices: np.ndarray) -> Shaped[Array, "..."]:
+    """Index the last axis with indices known to be in range."""
+    return values.at[..., indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add_up(values: Float[Array, "*batch n"], indices: np.ndarray, size: int) -> Vector:
+    """Sum the last axis into `size` bins; indices past the end are dropped."""
+    bins = jnp.zeros((*values.shape[:-1], size), values.dtype)
+    return bins.at[..., indices].add(values, mode="drop", wrap_negative_indices=False)
+
+
+class Layout(abc.ABC):
+    shape: tuple[int, int]
+    num_states: int
+
+    @abc.abstractmethod
+    def slots(self, sources: Indices, targets: Indices) -> Indices:
+        """The flat slot of each of the graph's sorted, distinct pairs."""
+
+    @abc.abstractmethod
+    def at_sources(self, values: Shaped[Array, "*batch states"]) -> Shaped[Array, "..."]:
+        """The value at each slot's source, in a shape that broadcasts against the slots."""
+
+    @abc.abstractmethod
+    def exit_rates(self, rates: Slots) -> Vector:
+        """`sum_j R_ij`."""
+
+    @abc.abstractmethod
+    def drift(self, rates: Slots, values: Vector) -> Vector:
+        """`sum_j R_ij (u_j - u_i)`: the product `Q u`, free of cancellation."""
+
+    @abc.abstractmethod
+    def product(self, rates: Slots, transposed: bool) -> Product:
+        """The map `u -> R u`, or `p -> p R`, set up for repeated use."""
+
+    def generate(self, rates: Slots, values: Vector, transposed: bool) -> Vector:
+        """`Q u`, or `p Q`."""
+        if transposed:
+            return self.product(rates, True)(values) - self.exit_rates(rates) * values
+        return self.drift(rates, values)
+
+
+def _weighted_sum(rates: Slots, neighbours: list[Vector]) -> Vector:
+    terms = [rates[..., row, :] * values for row, values in enumerate(neighbours)]
+    return sum(terms[1:], terms[0])
+
+
+class _Padded(Layout):
+    """Slot `(k, i)` holds the k-th edge out of state i."""
+
+    @abc.abstractmethod
+    def successors(self, values: Vector) -> list[Vector]:
+        """For each row of slots, the values at the targets."""
+
+    @abc.abstractmethod
+    def predecessors(self, values: Vector) -> list[Vector]:
+        """For each row of `incoming`, the values at the sources."""
+
+    @abc.abstractmethod
+    def incoming(self, rates: Slots) -> Slots:
+        """The same rates, with the k-th edge into state i at `(k, i)`."""
+
+    def at_sources(self, values: Shaped[Array, "*batch states"]) -> Shaped[Array, "..."]:
+        return values[..., None, :]
+
+    def exit_rates(self, rates: Slots) -> Vector:
+        # Unrolled, because XLA's reduction over a short outer axis is several times slower.
+        return sum((rates[..., row, :] for row in range(1, self.shape[0])), rates[..., 0, :])
+
+    def drift(self, rates: Slots, values: Vector) -> Vector:
+        return _weighted_sum(rates, [other - values for other in self.successors(values)])
+
+    def product(self, rates: Slots, transposed: bool) -> Product:
+        if transposed:
+            incoming = self.incoming(rates)
+            return lambda values: _weighted_sum(incoming, self.predecessors(values))
+        return lambda values: _weighted_sum(rates, self.successors(values))
+
+
+def _shifted(values: Vector, offsets: list[int]) -> list[Vector]:
+    size, margin = values.shape[-1], max(map(abs, offsets))
+    padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(margin, margin)])
+    return [padded[..., margin + offset : margin + offset + size] for offset in offsets]
+
+
+class Diagonals(_Padded):
+    """Row k holds the edges `i -> i + offsets[k]`. Products need shifts and no indices."""
+
+    def __init__(self, offsets: tuple[int, ...], num_states: int):
+        self.offsets, self.num_states = offsets, num_states
+        self.shape = (len(offsets), num_states)
+
+    def slots(self, sources: Indices, targets: Indices) -> Indices:
+        return np.searchsorted(self.offsets, targets - sources) * self.num_states + sources
+
+    def successors(self, values: Vector) -> list[Vector]:
+        return _shifted(values, list(self.offsets))
+
+    def predecessors(self, values: Vector) -> list[Vector]:
+        return _shifted(values, [-offset for offset in self.offsets])
+
+    def incoming(self, rates: Slots) -> Slots:
+        rows = [_shifted(rates[..., k, :], [-offset])[0] for k, offset in enumerate(self.offsets)]
+        return jnp.stack(rows, axis=-2)
+
+
+def _rank_within(groups: Indices) -> Indices:
+    """0 for the first entry of each value, 1 for the second, and so on."""
+    order = np.argsort(groups, kind="stable")
+    rank = np.empty_like(order)
+    rank[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
+    return rank
+
+
+class Rows(_Padded):
+    """Rows padded to the largest degree. Products gather and never scatter."""
+
+    def __init__(self, sources: Indices, targets: Indices, num_states: int):
+        self.num_states = num_states
+        out_rank, in_rank = _rank_within(sources), _rank_within(targets)
+        self.shape = (int(out_rank.max()) + 1, num_states)
+        own = np.arange(num_states, dtype=np.int32)
+        self._targets = np.tile(own, (self.shape[0], 1))
+        self._targets[out_rank, sources] = targets
+        self._sources = np.tile(own, (in_rank.max() + 1, 1))
+        self._sources[in_rank, targets] = sources
+        self._incoming_slots = np.full_like(self._sources, self._targets.size)
+        self._incoming_slots[in_rank, targets] = self.slots(sources, targets)
+
+    def slots(self, sources: Indices, targets: Indices) -> Indices:
+        return _rank_within(sources) * self.num_states + sources
+
+    def successors(self, values: Vector) -> list[Vector]:
+        return [take(values, row) for row in self._targets]
+
+    def predecessors(self, values: Vector) -> list[Vector]:
+        return [take(values, row) for row in self._sources]
+
+    def incoming(self, rates: Slots) -> Slots:
+        flat = rates.reshape(*rates.shape[:-2], -1)
+        return flat.at[..., self._incoming_slots].get(mode="fill", fill_value=0)
+
+
+class EdgeList(Layout):
+    """One slot for each edge, for graphs with hubs, on which padding would be quadratic."""
+
+    def __init__(self, sources: Indices, targets: Indices, num_states: int):
+        self._sources, self._targets, self.num_states = sources, targets, num_states
+        self.shape = (1, len(sources))
+
+    def slots(self, sources: Indices, targets: Indices) -> Indices:
+        return np.arange(len(sources))
+
+    def at_sources(self, values: Shaped[Array, "*batch states"]) -> Shaped[Array, "..."]:
+        return take(values, self._sources)[..., None, :]
+
+    def exit_rates(self, rates: Slots) -> Vector:
+        return add_up(rates[..., 0, :], self._sources, self.num_states)
+
+    def drift(self, rates: Slots, values: Vector) -> Vector:
+        change = take(values, self._targets) - take(values, self._sources)
+        return add_up(rates[..., 0, :] * change, self._sources, self.num_states)
+
+    def product(self, rates: Slots, transposed: bool) -> Product:
+        read, write = self._targets, self._sources
+        if transposed:
+            read, write = write, read
+        return lambda values: add_up(rates[..., 0, :] * take(values, read), write, self.num_states)
+
+
+def choose_layout(sources: Indices, targets: Indices, num_states: int) -> Layout:
+    """The fastest layout whose padding stays within a small multiple of the graph's size."""
+    offsets = np.unique(targets - sources).tolist() or [0]
+    max_width = min(_MAX_WIDTH, _MAX_PADDING * max(len(sources), num_states) // num_states)
+    if len(offsets) <= max_width:
+        return Diagonals(tuple(offsets), num_states)
+    if max(np.bincount(sources).max(), np.bincount(targets).max()) <= max_width:
+        return Rows(sources, targets, num_states)
+    return EdgeList(sources, targets, num_states)

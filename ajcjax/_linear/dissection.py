@@ -1,0 +1,92 @@
+"""Nested dissection on the host: the level at which each state is eliminated.
+
+Removing the states of all higher levels cuts the graph into small pieces, which are eliminated
+together. Any assignment of levels is correct; a good one has few levels and small separators.
+"""
+
+import math
+
+import numpy as np
+import pymetis
+import scipy.sparse
+from jaxtyping import Int
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from .._graph import Graph, GridGraph
+
+Levels = Int[np.ndarray, " states"]
+
+_LEAF_STATES = 12
+_LEAF_WIDTH = 4
+_NARROW_BAND = 6
+
+
+def _halving_depths(size: int, leaf: int) -> Int[np.ndarray, " size"]:
+    """Halve a line until pieces have about `leaf` points: 0 inside them, 1 for the last cuts."""
+    depth = max(0, math.ceil(math.log2((size + 1) / (leaf + 1.5))))
+    depths = np.zeros(size, int)
+    cuts = np.arange(1, 2**depth)
+    depths[cuts * (size + 1) // 2**depth - 1] = np.log2(cuts & -cuts).astype(int) + 1
+    return depths
+
+
+def _plane_levels(graph: GridGraph) -> Levels:
+    """Cut along grid lines, which gives pieces of equal size and so needs little padding."""
+    levels = np.zeros(graph.shape, int)
+    for axis, (size, wraps) in enumerate(zip(graph.shape, graph.periodic, strict=True)):
+        depths = _halving_depths(size - wraps, _LEAF_WIDTH)
+        if wraps:
+            depths = np.append(depths, depths.max(initial=0) + (size > 1))
+        levels = np.maximum(levels, depths.reshape(graph.along(axis)))
+    return levels.ravel()
+
+
+def _band_levels(adjacency: scipy.sparse.csr_array) -> Levels | None:
+    """For chains and rings: slabs as wide as the band form a line, cut eight ways at a time."""
+    position = np.argsort(reverse_cuthill_mckee(adjacency, symmetric_mode=True))
+    rows, columns = adjacency.nonzero()
+    width = int(np.abs(position[rows] - position[columns]).max(initial=1))
+    if width > _NARROW_BAND:
+        return None
+    slab = position // width
+    depths = _halving_depths(int(slab.max()) + 1, max(1, 7 // width))
+    return -(-depths[slab] // (3 if width <= 2 else 2))
+
+
+def _subtree_sizes(lower: scipy.sparse.csr_array) -> Int[np.ndarray, " states"]:
+    """For each state, the size of its connected piece among the states up to it."""
+    starts, neighbours = lower.indptr.tolist(), lower.indices.tolist()
+    root = list(range(len(starts) - 1))
+    sizes = [1] * len(root)
+    for state in range(len(root)):
+        for other in neighbours[starts[state] : starts[state + 1]]:
+            while other != state:
+                parent, root[other] = root[other], state
+                if parent == other:
+                    sizes[state] += sizes[other]
+                    break
+                other = parent
+    return np.array(sizes)
+
+
+def _metis_levels(adjacency: scipy.sparse.csr_array) -> Levels:
+    # Hubs go last: they belong in the top separator, and they slow METIS down.
+    degrees = np.diff(adjacency.indptr)
+    is_hub = degrees > max(64, 10 * degrees.mean())
+    rest = np.flatnonzero(~is_hub)
+    inner = adjacency[rest][:, rest]
+    if inner.nnz:
+        order, _ = pymetis.nested_dissection(pymetis.CSRAdjacency(inner.indptr, inner.indices))
+        rest = rest[np.asarray(order)]
+    sizes = _subtree_sizes(scipy.sparse.csr_array(scipy.sparse.tril(adjacency[rest][:, rest], -1)))
+    levels = np.zeros(len(degrees), int)
+    levels[rest] = np.ceil(np.log(np.maximum(sizes / _LEAF_STATES, 1)) / np.log(4))
+    levels[is_hub] = levels.max() + 1
+    return levels
+
+
+def dissect(graph: Graph, adjacency: scipy.sparse.csr_array) -> Levels:
+    if isinstance(graph, GridGraph) and sum(size > 1 for size in graph.shape) == 2:
+        return _plane_levels(graph)
+    levels = _band_levels(adjacency)
+    return _metis_levels(adjacency) if levels is None else levels

@@ -1,0 +1,1 @@
+"""The questions that users ask, each posed as a system for the sweep."""

@@ -1,0 +1,97 @@
+"""The adaptive sweep joined to its adjoint by a custom derivative rule."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from .._cell.cell import Vectors
+from .._status import enforce
+from .._tracing import while_any
+from .adaptive import Stepper
+from .adjoint import Adjoint
+from .control import Control
+from .results import Sweep
+from .system import System
+from .tape import empty_tape, first_checkpoint
+from .timeline import Timeline
+
+Problem = tuple[System, Timeline, Vectors]
+
+
+def _sweep(
+    problem: Problem, control: Control, status: Int[Array, ""], taped: bool
+) -> tuple[Sweep, Any]:
+    system, timeline, initial = problem
+    stepper = Stepper(system, timeline, control)
+    cursor, memory = stepper.begin(initial, status), None
+    if taped:
+        tape = empty_tape(cursor, control.basis.size)
+        # A little below the capacity, as a repeated sweep may round its way to one more cell.
+        memory = tape, first_checkpoint(cursor, tape.capacity - 2)
+
+    def advance(carry: tuple) -> tuple:
+        before, outputs, memory = carry
+        after, step = stepper.advance(before, stepper.finish)
+        if memory is not None:
+            tape = memory[0].push(before, step)
+            memory = tape, memory[1].offer(after, tape.written, step.accepted)
+        return after, stepper.record(outputs, before, after, step), memory
+
+    carry = cursor, stepper.empty_outputs(initial), memory
+    cursor, outputs, memory = while_any(
+        lambda c: stepper.is_running(c[0], stepper.finish), advance, carry
+    )
+    return stepper.result(cursor, outputs), memory
+
+
+@jax.custom_jvp
+def _first_order_only(arrays: Any) -> Any:
+    return arrays
+
+
+@_first_order_only.defjvp
+def _refuse_higher_order(primals: Any, tangents: Any) -> Any:
+    raise ValueError(
+        "Step control gives first derivatives in reverse mode only. For Hessians and forward "
+        "mode, pass method=ajcjax.FixedGrid(cells)."
+    )
+
+
+@eqx.filter_custom_vjp
+def adaptive_sweep(problem: Problem, control: Control, status: Int[Array, ""]) -> Sweep:
+    return _sweep(problem, control, status, taped=False)[0]
+
+
+@adaptive_sweep.def_fwd
+def _forward(
+    perturbed: Any, problem: Problem, control: Control, status: Array
+) -> tuple[Sweep, Any]:
+    sweep, memory = _sweep(_first_order_only(problem), control, status, taped=True)
+    return sweep, (sweep.values, sweep.status, *memory)
+
+
+@adaptive_sweep.def_bwd
+def _backward(
+    residuals: Any, cotangent: Sweep, perturbed: Any, problem: Problem, control: Control, _: Array
+) -> Any:
+    (system, timeline, _), (outputs, status, tape, checkpoints) = problem, residuals
+    weights = None
+    if cotangent.integrals is not None:
+        weights = jnp.cumsum(cotangent.integrals[::-1], axis=0)[::-1][1:]
+    cotangents = jnp.zeros_like(outputs) if cotangent.values is None else cotangent.values
+    stepper, parameters = Stepper(system, timeline, control), eqx.filter(system, perturbed[0])
+    adjoint = Adjoint(stepper, parameters, outputs, *_first_order_only((cotangents, weights)))
+    # NaN from the caller is passed on as JAX would, and is no failure of the solve.
+    poisoned = ~jnp.isfinite(cotangents).all() | (
+        weights is not None and ~jnp.isfinite(weights).all()
+    )
+    by_system, by_stops, by_initial, status = adjoint.run(
+        tape, checkpoints, jnp.where(poisoned, -1, status)
+    )
+    by_timeline = eqx.tree_at(lambda timeline: timeline.stops, timeline, by_stops)
+    gradients = eqx.filter((by_timeline, by_initial), perturbed[1:])
+    gradients = jax.tree.map(lambda g: jnp.where(poisoned, jnp.nan, g), (by_system, *gradients))
+    return enforce(gradients, jnp.where(poisoned, 0, status), control.throw)

@@ -1,0 +1,95 @@
+"""The sweep on a fixed grid. JAX differentiates it, each cell implicitly, in any mode."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._cell import Cell, CellSolver, gauss_basis, make_cell, mix
+from .._cell.cell import Nodal, Vectors
+from .._generators.base import invalid
+from .._status import Status, first_failure, flag
+from .._tracing import varying
+from .methods import FixedGrid
+from .results import Stats, Sweep
+from .system import System
+from .timeline import Timeline
+
+
+def _solve(solver: CellSolver, cell: Cell, right: Nodal) -> tuple[Nodal, Float[Array, " 3"]]:
+    """Solve `(D - h L) U = right` to rounding. NaN marks failure, in derivatives too."""
+    precision = jnp.asarray(32 * cell.basis.size * jnp.finfo(right.dtype).eps, right.dtype)
+
+    def solving(cell: Cell):
+        def solve(_: object, right: Nodal) -> tuple[Nodal, Float[Array, " 3"]]:
+            floor = jnp.abs(right).max(axis=(0, 2))[:, None] / cell.basis.shift
+            floor += jnp.finfo(right.dtype).tiny / precision
+
+            def norm(error: Vectors, values: Vectors) -> Float[Array, ""]:
+                return (jnp.abs(error) / (jnp.abs(values) + floor)).max() / precision
+
+            solution = solver.solve(cell, jnp.zeros_like(right[0]), right, norm, precision)
+            report = jnp.stack([solution.converged, *solution.effort]).astype(right.dtype)
+            return jnp.where(solution.converged, solution.change, jnp.nan), report
+
+        return solve
+
+    frozen = lax.stop_gradient(cell)
+    return lax.custom_linear_solve(
+        lambda values: cell.slope(values) - cell.generate(values),
+        right,
+        solving(frozen),
+        solving(frozen.transpose()),
+        has_aux=True,
+    )
+
+
+def fixed_sweep(system: System, timeline: Timeline, initial: Vectors, method: FixedGrid) -> Sweep:
+    basis, dtype = gauss_basis(method.degree), initial.dtype
+    solver = CellSolver(system.graph, method.linear_solver)
+
+    # Checkpointed, so that the backward pass keeps one vector for each cell and no rates.
+    @jax.checkpoint
+    def step(carry: tuple, segment: Array, index: Array) -> tuple:
+        values, integral, status, effort = carry
+        interval, length = timeline.intervals[segment], timeline.length(segment) / method.cells
+        times = timeline.stops[segment] + timeline.direction * length * (index + basis.nodes)
+        rates, sources = (
+            system.rates_at(times, interval, dtype),
+            system.sources_at(times, interval, values),
+        )
+        cell = make_cell(basis, system.graph, system.forward, rates, length)
+        right = cell.slope(jnp.broadcast_to(values, (basis.size, *values.shape)))
+        if sources is not None:
+            right += length.astype(dtype) * sources
+        nodal, report = _solve(solver, cell, right)
+        if (integrands := system.integrands_at(times, interval, nodal)) is not None:
+            integral += length.astype(dtype) * mix(basis.weights, integrands)
+        converged, *work = lax.stop_gradient(report).astype(jnp.int32)
+        status = first_failure(
+            status,
+            flag(invalid(rates), Status.INVALID_RATES),
+            flag(~jnp.isfinite(right).all(), Status.INVALID_VALUES),
+            flag(converged == 0, Status.NOT_CONVERGED),
+        )
+        values += cell.functional(basis.weights, nodal - values[None])
+        return varying((values, integral, status, effort + jnp.stack(work)))
+
+    def cross_segment(carry: tuple, segment: Array) -> tuple[tuple, tuple]:
+        opens = timeline.outputs[segment] < timeline.num_outputs
+        values = jnp.where(opens, system.enter(timeline.intervals[segment], carry[0]), carry[0])
+        carry, _ = lax.scan(
+            lambda carry, index: (step(carry, segment, index), None),
+            (values, *carry[1:]),
+            jnp.arange(method.cells, dtype=timeline.stops.dtype),
+        )
+        return carry, carry[:2]
+
+    first = varying((initial, system.zero_integral(initial), jnp.int32(0), jnp.zeros(2, jnp.int32)))
+    last, ends = lax.scan(cross_segment, first, jnp.arange(timeline.num_segments))
+    stop_of_row = jnp.argsort(timeline.outputs)[: timeline.num_outputs]
+    values, integrals = jax.tree.map(
+        lambda start, rest: jnp.concatenate([start[None], rest])[stop_of_row], first[:2], ends
+    )
+    cells = jnp.int32(method.cells * timeline.num_segments)
+    return Sweep(values, integrals, last[2], Stats(cells, jnp.int32(0), *last[3], solver.name))

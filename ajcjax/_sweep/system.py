@@ -1,0 +1,72 @@
+"""The linear problem that a sweep solves. Each problem of the library is a subclass."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._cell.cell import Nodal, Vectors
+from .._generators import Generator
+from .._graph import Graph
+
+Time = Float[Array, ""]
+Interval = Int[Array, ""]  # k, for the time between times[k] and times[k + 1]
+
+
+class System(eqx.Module):
+    """`dp/dt = p Q + f` forward from `times[0]`, or `-du/dt = Q u + f` back from `times[-1]`.
+
+    Array fields of a subclass are differentiated along with the generator.
+    """
+
+    generator: Generator
+    forward: bool = eqx.field(static=True)
+
+    def rates(self, t: Time, interval: Interval) -> Float[Array, "rows columns"]:
+        """The rates in the graph's layout. An override may depend on `t` only through these."""
+        return self.generator._slot_rates(t)
+
+    def source(self, t: Time, interval: Interval) -> Vectors | None:
+        """`f`, if any. Its leading axis may be 1."""
+        return None
+
+    def integrand(self, t: Time, interval: Interval, values: Vectors) -> Array | None:
+        """An array to integrate over a forward sweep, linear in `values`."""
+        return None
+
+    def enter(self, interval: Interval, values: Vectors) -> Vectors:
+        """An affine map applied as the sweep enters an interval, after the output before it."""
+        return values
+
+    @property
+    def graph(self) -> Graph:
+        return self.generator._graph
+
+    def overrides(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(System, method)
+
+    def rates_at(
+        self, times: Float[Array, " points"], interval: Interval, dtype: np.dtype
+    ) -> Float[Array, "#points rows columns"]:
+        """Rates at times within one cell; evaluated once if they are constant there."""
+        times = times[:1] if self.generator._is_stepwise else times
+        return jax.vmap(lambda t: self.rates(t, interval))(times).astype(dtype)
+
+    def sources_at(
+        self, times: Float[Array, " points"], interval: Interval, like: Vectors
+    ) -> Nodal | None:
+        sources = jax.vmap(lambda t: self.source(t, interval))(times)
+        if sources is None:
+            return None
+        return jnp.broadcast_to(sources.astype(like.dtype), (len(times), *like.shape))
+
+    def integrands_at(
+        self, times: Float[Array, " points"], interval: Interval, values: Nodal
+    ) -> Array | None:
+        integrands = jax.vmap(lambda t, u: self.integrand(t, interval, u))(times, values)
+        return None if integrands is None else integrands.astype(values.dtype)
+
+    def zero_integral(self, values: Vectors) -> Array | None:
+        shape = jax.eval_shape(lambda: self.integrand(jnp.zeros(()), jnp.int32(0), values))
+        return None if shape is None else jnp.zeros(shape.shape, values.dtype)

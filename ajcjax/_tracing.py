@@ -1,0 +1,71 @@
+"""Small tools for code that must behave under `jit`, `vmap` and `shard_map`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.core import Tracer
+from jaxtyping import Array, ArrayLike, Bool
+
+Tree = TypeVar("Tree")
+
+# GPUs otherwise multiply float32 matrices with a 10-bit mantissa.
+FULL_PRECISION = lax.Precision.HIGHEST
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
+
+
+@jax.custom_batching.custom_vmap
+def any_member(condition: Bool[Array, ""]) -> Bool[Array, ""]:
+    """`condition`, or under `vmap` whether it holds for any member of the batch.
+
+    On a batched predicate `cond` runs both branches and `while_loop` copies its whole state at
+    every pass. This one is not batched; the caller masks the members it does not hold for.
+    """
+    return condition
+
+
+@any_member.def_vmap
+def _any_member_batched(
+    size: int, batched: list[bool], condition: Bool[Array, "..."]
+) -> tuple[Bool[Array, ""], bool]:
+    return any_member(jnp.any(condition)), False
+
+
+def select(condition: Bool[ArrayLike, ""], chosen: Tree, otherwise: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def varying(tree: Tree) -> Tree:
+    """Inside `shard_map`, mark every array as differing between devices, as loops require."""
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+    if not axes:
+        return tree
+
+    def mark(leaf: Array) -> Array:
+        missing = tuple(axis for axis in axes if axis not in jax.typeof(leaf).mat.varying)
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(mark, tree)
+
+
+def while_any(
+    active: Callable[[Tree], Bool[Array, ""]], body: Callable[[Tree], Tree], state: Tree
+) -> Tree:
+    """Loop while any member of a batch is active. `body` must leave the others unchanged."""
+    return lax.while_loop(
+        lambda state: any_member(active(state)), lambda state: varying(body(state)), varying(state)
+    )
+
+
+def if_any(condition: Bool[Array, ""], compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """`compute()` where `condition` holds. It is skipped if no member of a batch needs it."""
+    return lax.cond(
+        any_member(condition),
+        lambda: varying(select(condition, compute(), otherwise)),
+        lambda: varying(otherwise),
+    )
