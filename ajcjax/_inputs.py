@@ -39,7 +39,7 @@ def as_real(value: Any, name: str) -> Any:
 def float_dtype(*values: Any) -> np.dtype:
     """The dtype that these values ask for. Integers, lists and Python numbers have no say."""
     dtypes = [
-        value.dtype
+        jax.dtypes.canonicalize_dtype(value.dtype)
         for value in values
         if hasattr(value, "dtype")
         and jnp.issubdtype(value.dtype, jnp.floating)

@@ -2,6 +2,7 @@
 
 from .basis import Basis, gauss_basis, radau_basis
 from .cell import Cell, make_cell, mix
+from .implicit import solve_implicitly
 from .solve import CellSolver, Effort
 
 __all__ = [
@@ -13,4 +14,5 @@ __all__ = [
     "make_cell",
     "mix",
     "radau_basis",
+    "solve_implicitly",
 ]

@@ -14,7 +14,7 @@ Vectors = Float[Array, "vectors states"]
 
 def mix(weights: np.ndarray | Array, values: Float[Array, "nodes ..."]) -> Float[Array, "..."]:
     """Contract the last axis of `weights` with the nodes. Unrolled, it fuses into one loop."""
-    weights = jnp.asarray(weights, values.dtype)
+    weights = weights.astype(values.dtype)
     expand = (..., *[None] * (values.ndim - 1))
     lead = (None,) * (weights.ndim - 1)
     terms = [weights[..., node][expand] * values[node][lead] for node in range(len(values))]
@@ -22,7 +22,7 @@ def mix(weights: np.ndarray | Array, values: Float[Array, "nodes ..."]) -> Float
 
 
 def at_nodes(values: np.ndarray | Array, like: Array) -> Float[Array, "nodes 1 1"]:
-    return jnp.asarray(values, like.dtype)[:, None, None]
+    return jnp.asarray(values.astype(like.dtype))[:, None, None]
 
 
 class Cell(eqx.Module):

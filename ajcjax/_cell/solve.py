@@ -7,7 +7,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._graph import Graph
@@ -45,14 +44,13 @@ def _largest(values: Nodal) -> Vectors:
 
 
 def _holding_resolvent(cell: Cell) -> Float[Array, "nodes nodes 1 states"]:
-    """`(D + z)^-1` for each state: the polynomial form of waiting for the next jump."""
+    """`(shift + z) (D + z)^-1` for each state: waiting for the next jump, on polynomials."""
     basis, z = cell.basis, cell.mean_exits
     slow, fast = basis.shift / (basis.shift + z), z / (basis.shift + z)
     monomials = jnp.stack([fast**k * slow ** (basis.size - k) for k in range(basis.size + 1)])
     terms = jnp.concatenate([monomials, cell.excess[None] * monomials])
     adjugate, determinant = basis.resolvent
-    terms = terms / (mix(determinant.ravel(), terms) * (basis.shift + z))[None]
-    terms = lax.optimization_barrier(terms)
+    terms = terms / mix(determinant.ravel(), terms)[None]
     return mix(adjugate.reshape(-1, basis.size, basis.size).transpose(2, 1, 0), terms)
 
 
@@ -65,8 +63,9 @@ def _solve_matrix_free(
     variation = cell.mean_exits[None] - cell.exits
 
     def hold(values: Nodal) -> Nodal:
-        # Fused with its input, this would repeat the sparse product for every node.
-        values = lax.optimization_barrier(values)
+        # XLA does not repeat a division, so this keeps it from fusing the sparse product into
+        # the sum below, where it would run once for every node.
+        values = values / (cell.basis.shift + cell.mean_exits + 0 * cell.exits)
         terms = [resolvent[node] * values[node][None] for node in range(size)]
         return sum(terms[1:], terms[0])
 
@@ -148,7 +147,7 @@ def _solve_direct(
         )
         filtered = None if probe is None else jnp.where(probing & unclear, solved[0], state.probe)
         latest = solved - start[None]
-        residual = lax.optimization_barrier(latest - state.change)
+        residual = latest - state.change
         error = jnp.where(live, norm(_largest(residual), solved[-1]), state.error)
         moving = live & (error > 1)
         change = jnp.where(moving, state.change + correction(residual, state.index), state.change)
@@ -183,12 +182,12 @@ class CellSolver(eqx.Module):
     def _break_even(self, plan: Plan, cell: Cell, num_vectors: int) -> float:
         """How many products take as long as a direct solve, from costs in ns on one CPU."""
         size, slots = cell.basis.size, np.prod(self.graph.layout.shape)
-        factorisation = len(cell.rates) * (4 * plan.num_entries + 0.1 * plan.num_products)
+        factorisation = len(cell.rates) * (3.5 * plan.num_entries + 0.05 * plan.num_products)
         solves = (
             min(size**2, 8)
             * size
             * num_vectors
-            * (0.4 * plan.offsets[-1] + 10 * self.graph.num_states)
+            * (0.3 * plan.offsets[-1] + 15 * self.graph.num_states)
         )
         product = size * num_vectors * (0.5 * slots + (5 + size / 2) * self.graph.num_states)
         return float((factorisation + solves) / product)
@@ -212,7 +211,7 @@ class CellSolver(eqx.Module):
         if plan is not None and (self.choice != "auto" or plan.name == "dense" or budget < 8):
             return _solve_direct(plan, cell, start, source, probe, norm, jnp.isfinite(stiffness))
 
-        expected = 2 - jnp.log10(precision) * (0.3 + 0.4 * jnp.sqrt(stiffness))
+        expected = -jnp.log10(precision) * (0.5 + 0.55 * jnp.sqrt(stiffness))
         exact_enough = stiffness * jnp.finfo(start.dtype).eps < 10 * precision
         attempt = jnp.isfinite(stiffness) & ((plan is None) | ((expected < budget) & exact_enough))
         max_products = jnp.where(attempt, int(min(2 * budget, MAX_PRODUCTS)), 0)

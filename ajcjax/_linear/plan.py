@@ -23,7 +23,7 @@ LINEAR_SOLVERS = ("auto", "dense", "sparse", "matrix_free")
 PANEL = 16
 _MAX_DENSE_STATES = 32
 _MAX_SPARSE_STATES = 400_000
-_MAX_ENTRIES = 6e7
+_MAX_ENTRIES = 7.5e7  # about 4 GiB at the default tolerance
 _WORTH_A_STAGE = 3e5  # entries of padding saved; each stage costs compile time
 
 
@@ -189,7 +189,7 @@ def _pattern(rows: np.ndarray, columns: np.ndarray, *shape: int) -> scipy.sparse
 def _surely_too_large(graph: Graph) -> bool:
     if (
         isinstance(graph, GridGraph)
-        and (graph.num_states / max(graph.shape)) ** 2 > _MAX_ENTRIES / 30
+        and (graph.num_states / max(graph.shape)) ** 2 > _MAX_ENTRIES / 40
     ):
         return True  # judged by the first separator alone
     return graph.num_states > _MAX_SPARSE_STATES

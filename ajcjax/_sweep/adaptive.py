@@ -92,6 +92,7 @@ class Stepper(eqx.Module):
         total = atol[:, 0] + rtol * start.sum(axis=1)
         return norm
 
+    @jax.jit  # traced once for the sweep and its repetition in the gradient
     def advance(self, cursor: Cursor, limit: Position) -> tuple[Cursor, Step]:
         """Try one cell, not past `limit`. A cursor that is not running stays as it is."""
         system, timeline, control = self.system, self.timeline, self.control
@@ -103,7 +104,7 @@ class Stepper(eqx.Module):
         length, arrives = pace.fit(jnp.where(running, clock.until(goal), 0))
 
         interval, dtype = timeline.intervals[inside], cursor.values.dtype
-        times = timeline.times_in(inside, clock.high + length * control.points)
+        times = timeline.times_in(inside, clock.high + length * control.points.astype(length.dtype))
         rates = system.rates_at(times, interval, dtype)
         sources = system.sources_at(times, interval, cursor.values)
         attempt = attempt_cell(

@@ -23,8 +23,8 @@ from .control import Pace, Scalar, attempt_cell, first_pace, quadrature_error, r
 from .tape import Checkpoints, Record, Tape
 from .timeline import Clock, Position, clock_at
 
-# The adjoint's error estimate overstates the error of the gradient at least by this factor.
-_SLACK = 30
+# The gradient is held to this many times rtol, unless that is looser than the second number.
+_SLACK, _LOOSEST_SLACK = 10, 2e-4
 # An integrand that is zero but for rounding never looks resolved.
 _MAX_QUADRATURE_CELLS = 1024
 
@@ -54,7 +54,7 @@ class Adjoint(eqx.Module):
     @property
     def rtol(self) -> Scalar:
         rtol = self.stepper.control.rtol
-        return jnp.clip(_SLACK * rtol, max=jnp.maximum(rtol, jnp.minimum(3 * rtol**0.5 / 10, 0.01)))
+        return jnp.maximum(rtol, jnp.minimum(_SLACK * rtol, _LOOSEST_SLACK))
 
     def _hamiltonian(
         self, parameters: Any, t: Array, interval: Array, primal: Vectors, adjoint: Vectors
@@ -160,7 +160,7 @@ class Adjoint(eqx.Module):
         remaining = jnp.where(running, state.crossed.until(clock_at(record.length)), 0)
         length, arrives = state.pace.fit(remaining)
 
-        offsets = remaining - length * control.points
+        offsets = remaining - length * control.points.astype(length.dtype)
         times = timeline.times_in(segment, record.position.clock.high + offsets)
         fractions = offsets / jnp.where(record.length > 0, record.length, 1)
         primal = mix(basis.interpolation(fractions), record.nodal)

@@ -15,8 +15,14 @@ from .._status import Status, first_failure, flag
 
 Scalar = Float[Array, ""]
 
-# Iteration errors add up over the cells, while the estimate below overstates its own error.
-_ITERATION_SHARE = 0.02
+# The estimate is of the error inside a cell. At its end the error is smaller by at least this.
+_END_GAIN = 4
+# A jump or kink spoils a cell's quadrature by up to about this share of the defect at its start.
+_DEFECT_SHARE = 0.4
+# Iteration errors add up over the cells. And further digits cost less by iterating than by
+# more cells, so they are not given away at loose tolerances.
+_ITERATION_SHARE = 0.01
+_LOOSEST_ITERATION = 1e-6
 
 
 class Control(eqx.Module):
@@ -77,14 +83,15 @@ def attempt_cell(
         defects.append(graph.layout.generate(mix(basis.defect, rates)[None], start, forward))
     if sources is not None:
         defects.append(mix(basis.defect, sources))
-    probe = length * float(basis.nodes[0]) * sum(defects[1:], defects[0]) if defects else None
+    probe = length * _DEFECT_SHARE * sum(defects[1:], defects[0]) if defects else None
 
-    share = jnp.maximum(_ITERATION_SHARE, 8 * basis.size * jnp.finfo(dtype).eps / rtol)
+    precision = jnp.minimum(_ITERATION_SHARE * rtol, _LOOSEST_ITERATION)
+    share = jnp.maximum(precision, 4 * basis.size * jnp.finfo(dtype).eps) / rtol
     solution = control.solver.solve(
         cell, start, source, lambda error, values: norm(error, values) / share, share * rtol, probe
     )
     end = start + cell.functional(basis.weights, solution.change)
-    estimate = jnp.abs(cell.functional(basis.top_coefficient, solution.change))
+    estimate = jnp.abs(cell.functional(basis.top_coefficient / _END_GAIN, solution.change))
     if solution.probe is not None:
         estimate = jnp.maximum(estimate, jnp.abs(solution.probe))
     error = norm(estimate, end)
@@ -108,11 +115,7 @@ def quadrature_error(
 ) -> Array:
     """The error of a cell's integral if the integrand kinks or jumps; too large if it is smooth."""
     basis = control.basis
-    return (
-        length.astype(integrands.dtype)
-        * float(basis.nodes[0])
-        * jnp.abs(mix(basis.defect, integrands))
-    )
+    return length.astype(integrands.dtype) * _DEFECT_SHARE * jnp.abs(mix(basis.defect, integrands))
 
 
 def recentre(values: Vectors, offset: Float[Array, "vectors 1"]) -> tuple[Vectors, Array]:

@@ -9,7 +9,8 @@ from jaxtyping import Array, Int
 
 from .._cell.cell import Vectors
 from .._status import enforce
-from .._tracing import while_any
+from .._tracing import if_any, while_any
+from . import uniformisation
 from .adaptive import Stepper
 from .adjoint import Adjoint
 from .control import Control
@@ -19,6 +20,8 @@ from .tape import empty_tape, first_checkpoint
 from .timeline import Timeline
 
 Problem = tuple[System, Timeline, Vectors]
+
+_SKIP = -1  # any status but success stops a sweep before its first cell
 
 
 def _sweep(
@@ -62,7 +65,15 @@ def _refuse_higher_order(primals: Any, tangents: Any) -> Any:
 
 @eqx.filter_custom_vjp
 def adaptive_sweep(problem: Problem, control: Control, status: Int[Array, ""]) -> Sweep:
-    return _sweep(problem, control, status, taped=False)[0]
+    if control.solver.choice != "auto" or not uniformisation.applies_to(problem[0]):
+        return _sweep(problem, control, status, taped=False)[0]
+    cheap = (status == 0) & uniformisation.is_cheap(*problem, control)
+    shortcut = uniformisation.uniformised_sweep(*problem, control, cheap)
+    return if_any(
+        ~cheap,
+        lambda: _sweep(problem, control, jnp.where(cheap, _SKIP, status), taped=False)[0],
+        shortcut,
+    )
 
 
 @adaptive_sweep.def_fwd
@@ -89,7 +100,7 @@ def _backward(
         weights is not None and ~jnp.isfinite(weights).all()
     )
     by_system, by_stops, by_initial, status = adjoint.run(
-        tape, checkpoints, jnp.where(poisoned, -1, status)
+        tape, checkpoints, jnp.where(poisoned, _SKIP, status)
     )
     by_timeline = eqx.tree_at(lambda timeline: timeline.stops, timeline, by_stops)
     gradients = eqx.filter((by_timeline, by_initial), perturbed[1:])

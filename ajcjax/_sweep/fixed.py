@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from .._cell import Cell, CellSolver, gauss_basis, make_cell, mix
-from .._cell.cell import Nodal, Vectors
+from .._cell import CellSolver, gauss_basis, make_cell, mix, solve_implicitly
+from .._cell.cell import Vectors
 from .._generators.base import invalid
 from .._status import Status, first_failure, flag
 from .._tracing import varying
@@ -14,34 +14,6 @@ from .methods import FixedGrid
 from .results import Stats, Sweep
 from .system import System
 from .timeline import Timeline
-
-
-def _solve(solver: CellSolver, cell: Cell, right: Nodal) -> tuple[Nodal, Float[Array, " 3"]]:
-    """Solve `(D - h L) U = right` to rounding. NaN marks failure, in derivatives too."""
-    precision = jnp.asarray(32 * cell.basis.size * jnp.finfo(right.dtype).eps, right.dtype)
-
-    def solving(cell: Cell):
-        def solve(_: object, right: Nodal) -> tuple[Nodal, Float[Array, " 3"]]:
-            floor = jnp.abs(right).max(axis=(0, 2))[:, None] / cell.basis.shift
-            floor += jnp.finfo(right.dtype).tiny / precision
-
-            def norm(error: Vectors, values: Vectors) -> Float[Array, ""]:
-                return (jnp.abs(error) / (jnp.abs(values) + floor)).max() / precision
-
-            solution = solver.solve(cell, jnp.zeros_like(right[0]), right, norm, precision)
-            report = jnp.stack([solution.converged, *solution.effort]).astype(right.dtype)
-            return jnp.where(solution.converged, solution.change, jnp.nan), report
-
-        return solve
-
-    frozen = lax.stop_gradient(cell)
-    return lax.custom_linear_solve(
-        lambda values: cell.slope(values) - cell.generate(values),
-        right,
-        solving(frozen),
-        solving(frozen.transpose()),
-        has_aux=True,
-    )
 
 
 def fixed_sweep(system: System, timeline: Timeline, initial: Vectors, method: FixedGrid) -> Sweep:
@@ -53,7 +25,9 @@ def fixed_sweep(system: System, timeline: Timeline, initial: Vectors, method: Fi
     def step(carry: tuple, segment: Array, index: Array) -> tuple:
         values, integral, status, effort = carry
         interval, length = timeline.intervals[segment], timeline.length(segment) / method.cells
-        times = timeline.stops[segment] + timeline.direction * length * (index + basis.nodes)
+        times = timeline.stops[segment] + timeline.direction * length * (
+            index + basis.nodes.astype(index.dtype)
+        )
         rates, sources = (
             system.rates_at(times, interval, dtype),
             system.sources_at(times, interval, values),
@@ -62,15 +36,14 @@ def fixed_sweep(system: System, timeline: Timeline, initial: Vectors, method: Fi
         right = cell.slope(jnp.broadcast_to(values, (basis.size, *values.shape)))
         if sources is not None:
             right += length.astype(dtype) * sources
-        nodal, report = _solve(solver, cell, right)
+        nodal, converged, *work = solve_implicitly(solver, cell, right)
         if (integrands := system.integrands_at(times, interval, nodal)) is not None:
             integral += length.astype(dtype) * mix(basis.weights, integrands)
-        converged, *work = lax.stop_gradient(report).astype(jnp.int32)
         status = first_failure(
             status,
             flag(invalid(rates), Status.INVALID_RATES),
             flag(~jnp.isfinite(right).all(), Status.INVALID_VALUES),
-            flag(converged == 0, Status.NOT_CONVERGED),
+            flag(~converged, Status.NOT_CONVERGED),
         )
         values += cell.functional(basis.weights, nodal - values[None])
         return varying((values, integral, status, effort + jnp.stack(work)))

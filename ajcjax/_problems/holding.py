@@ -1,0 +1,87 @@
+"""The law of the next jump in continuous time."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.experimental.sparse import BCOO
+from jaxtyping import Array, Float, Int
+
+from .._cell.cell import Vectors
+from .._generators.base import Generator, Time, as_generator, invalid, sorted_bcoo, working_dtype
+from .._inputs import as_times, namespace
+from .._status import Status, enforce, first_failure, flag
+from .._sweep import Adaptive, Method, System, check_horizon, make_settings, run_sweep
+from .._sweep.system import Interval
+from .solution import Result
+
+
+class _Hazard(System):
+    """No jumps, and the exit rates as a source: the sweep is then an adaptive quadrature."""
+
+    def rates(self, t: Time, interval: Interval) -> Float[Array, "rows columns"]:
+        rates = self.generator._slot_rates(t)
+        return jnp.where(rates >= 0, 0, rates)  # invalid rates stay, to be reported
+
+    def source(self, t: Time, interval: Interval) -> Vectors:
+        return self.graph.layout.exit_rates(self.generator._slot_rates(t))[None]
+
+
+class HoldingTime(Result):
+    """The time of the first jump after `times[0]`, for each state. Arrays have shape (T, N).
+
+    Attributes:
+        survival: `exp(-integral of q_i)`, the chance of no jump by `times[k]`.
+        cdf: `1 - survival`, accurate when it is small.
+        density: `q_i(times[k]) * survival`.
+    """
+
+    survival: Float[Array, "times states"]
+    cdf: Float[Array, "times states"]
+    density: Float[Array, "times states"]
+    times: Float[Array, " times"]
+    status: Int[Array, ""]
+
+
+def holding_time(
+    generator: Generator,
+    times: Any,
+    *,
+    rtol: float | None = None,
+    atol: float | None = None,
+    method: Method | None = None,
+    throw: bool = True,
+) -> HoldingTime:
+    """The non-homogeneous exponential distribution with each state's exit rate `q_i(t)`.
+
+    The arguments are those of `propagate`; the tolerances apply to the integral of `q_i`.
+    """
+    dtype, times = working_dtype(as_generator(generator)), as_times(times)
+    settings = make_settings(
+        dtype, rtol, atol, method or Adaptive(linear_solver="matrix_free"), throw
+    )
+    check_horizon(generator, times, (3, generator.num_states), dtype)
+    sweep = run_sweep(
+        _Hazard(generator, True), jnp.zeros((1, generator.num_states), dtype), times, settings
+    )
+    exit_rates = jax.vmap(lambda t: generator._graph.layout.exit_rates(generator._slot_rates(t)))(
+        times
+    )
+    status = first_failure(sweep.status, flag(invalid(exit_rates), Status.INVALID_RATES))
+    hazard, exit_rates = enforce((sweep.values[:, 0], exit_rates), status, throw)
+    survival = jnp.exp(-hazard)
+    return HoldingTime(survival, -jnp.expm1(-hazard), exit_rates * survival, times, status)
+
+
+def jump_kernel(generator: Generator, start: Time, end: Time, **options: Any) -> BCOO:
+    """The density `k(i, start, j, end) = Q_ij(end) exp(-integral of q_i from start to end)`
+    of the next jump, as an (N, N) matrix. It is zero unless `start < end`.
+
+    `options` are the keywords of `holding_time`.
+    """
+    xp = namespace(start, end)
+    holding = holding_time(generator, [start, xp.maximum(start, end)], **options)
+    sources, targets, _ = generator._graph.pairs
+    rates = generator._slot_rates(end).ravel()[generator._graph.layout.slots(sources, targets)]
+    data = jnp.where(start < end, rates, 0) * holding.survival[-1, sources]
+    return sorted_bcoo(data, sources, targets, generator.num_states)

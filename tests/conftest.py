@@ -1,0 +1,43 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_enable_x64", True)
+# The tests are small, so compiling takes nearly all their time.
+jax.config.update("jax_disable_most_optimizations", "AJCJAX_TEST_OPTIMIZED" not in os.environ)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=10, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def float32():
+    """JAX's default mode, without float64."""
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture(params=["float64", "float32"])
+def tolerance(request):
+    """Runs a test in both precisions, and gives the accuracy promised by default."""
+    with jax.enable_x64(request.param == "float64"):
+        yield 1e-5 if request.param == "float64" else 2e-4
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of third-party files, which cannot ship with the project."""
+    folder = Path(os.environ.get("AJCJAX_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("third-party data not found; set AJCJAX_TEST_DATA to its folder")
+    return folder
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_compiled_programs():
+    """Each compiled kernel holds memory maps, of which a process may have only so many."""
+    yield
+    jax.clear_caches()

@@ -1,0 +1,133 @@
+"""Every linear solver on graphs that are not grids, against dense algebra."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from references import dense_generator
+from scipy.linalg import expm
+
+import ajcjax as ajc
+from ajcjax._graph import Graph, GridGraph
+from ajcjax._linear import choose_plan, factorise
+
+
+def both_ways(sources, targets):
+    return np.r_[sources, targets], np.r_[targets, sources]
+
+
+def edges(kind, size, rng):
+    states = np.arange(size)
+    if kind == "one-way ring":
+        return states, (states + 1) % size
+    if kind == "shuffled chain":
+        order = rng.permutation(size)
+        return both_ways(order[:-1], order[1:])
+    if kind == "hub":
+        return both_ways(np.r_[states[1:], states[1:-1]], np.r_[0 * states[1:], states[2:]])
+    if kind == "tree":
+        return both_ways(states[1:], (states[1:] - 1) // 2)
+    if kind == "shuffled grid":
+        grid, order = GridGraph((size // 20, 20), (True, False)), rng.permutation(size)
+        return order[grid.sources], order[grid.targets]
+    return rng.integers(size, size=2 * size), rng.integers(size, size=2 * size)  # reducible
+
+
+KINDS = ["one-way ring", "shuffled chain", "hub", "tree", "shuffled grid", "random"]
+
+
+@pytest.mark.parametrize("kind", [*KINDS, "grid"])
+def test_factorisation_solves_in_both_directions(kind):
+    rng = np.random.default_rng(0)
+    graph = (
+        GridGraph((15, 20), (False, True)) if kind == "grid" else Graph(*edges(kind, 300, rng), 300)
+    )
+    sources, targets, _ = graph.pairs
+    rates, leaks, right = (
+        10 ** rng.uniform(-2, 4, len(sources)),
+        rng.random(300),
+        rng.random((300, 2)),
+    )
+    slots = np.zeros(graph.layout.shape)
+    slots.flat[graph.layout.slots(sources, targets)] = rates
+    plan = choose_plan(graph, "sparse")
+
+    @jax.jit
+    def solve(slots, right):
+        factors = factorise(plan, slots, leaks)
+        return factors.solve(plan, right, False), factors.solve(plan, right, True)
+
+    matrix = np.diag(leaks) - dense_generator(sources, targets, rates, 300)
+    assert_allclose(
+        solve(slots, right), [np.linalg.solve(m, right) for m in (matrix, matrix.T)], rtol=1e-9
+    )
+
+
+@pytest.mark.parametrize("kind", KINDS[:5])
+def test_factorisations_of_large_graphs_stay_sparse(kind):
+    plan = choose_plan(Graph(*edges(kind, 20_000, np.random.default_rng(0)), 20_000), "auto")
+    assert plan is not None and plan.num_entries < 400 * 20_000
+
+
+@pytest.mark.parametrize(
+    ("kind", "linear_solver"),
+    [
+        ("hub", "auto"),
+        ("random", "auto"),
+        ("one-way ring", "dense"),
+        ("shuffled grid", "matrix_free"),
+        ("hub", "matrix_free"),
+    ],
+)
+def test_stiff_sweeps_match_the_matrix_exponential(kind, linear_solver):
+    rng = np.random.default_rng(1)
+    sources, targets = edges(kind, 80, rng)
+    rates = 10 ** rng.uniform(-1, 4 if linear_solver == "matrix_free" else 7, len(sources))
+    generator = ajc.from_rates(sources, targets, lambda t: 2 * t * rates, num_states=80)
+    solution = ajc.propagate(
+        generator, np.eye(80)[:2], [0, 1], method=ajc.Adaptive(linear_solver=linear_solver)
+    )
+    assert_allclose(
+        solution.values[-1], expm(dense_generator(sources, targets, rates, 80))[:2], atol=1e-6
+    )
+    assert (solution.stats.factorisations > 0) == (linear_solver != "matrix_free")
+
+
+def test_an_impossible_factorisation_is_refused_with_its_size():
+    generator = ajc.sqra(np.zeros(100_000), 1.0, spacing=1.0)
+    with pytest.raises(ValueError, match=r"GiB.*matrix_free"):
+        ajc.koopman(generator, np.ones(100_000), [0, 1], method=ajc.Adaptive(linear_solver="dense"))
+    with pytest.raises(ValueError, match=r"GiB.*propagate"):
+        ajc.transition_matrix(generator, [0, 1])
+
+
+@pytest.mark.parametrize("degree", [0, 2])
+@given(seed=st.integers(0, 10**6))
+def test_mass_positivity_and_duality_on_a_fixed_grid(degree, seed):
+    rng = np.random.default_rng(seed)
+    sources, targets = np.nonzero(1 - np.eye(5))
+    base, slope = 10 ** rng.uniform(-2, 6, 20) * rng.integers(2, size=20), rng.normal(size=20)
+    generator = ajc.from_rates(sources, targets, lambda t: base * jnp.exp(slope * t), num_states=5)
+    initial, observable, times = (
+        rng.dirichlet(np.full(5, 0.2)),
+        rng.normal(size=5),
+        np.sort(rng.random(4)),
+    )
+    method = ajc.FixedGrid(2, degree=degree)
+    densities = ajc.propagate(generator, initial, times, method=method).values
+    functions = ajc.koopman(generator, observable, times, method=method).values
+    assert_allclose(densities.sum(axis=1), 1, atol=1e-11)
+    assert_allclose((densities * functions).sum(axis=1), initial @ functions[0], atol=1e-11)
+    assert degree > 0 or densities.min() > -1e-15
+
+
+@pytest.mark.parametrize(("degree", "error"), [(0, 3.8e-3), (1, 1.9e-5), (2, 1.7e-7), (3, 1.5e-9)])
+def test_error_by_degree_with_rates_that_vary_inside_a_cell(degree, error):
+    landscape = ajc.examples.triple_well_landscape()
+    problem = landscape.generator(lambda t: 1 + 4.5 * t), landscape.coordinates[0] > 0.25, [0, 2]
+    exact = ajc.koopman(*problem, rtol=1e-12).values[0]
+    values = ajc.koopman(*problem, method=ajc.FixedGrid(16, degree=degree)).values[0]
+    assert_allclose(np.abs(values - exact).max(), error, rtol=0.03)

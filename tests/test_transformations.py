@@ -1,0 +1,92 @@
+"""Compilation is reused, and solves work inside JAX's other transformations."""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import PartitionSpec
+from numpy.testing import assert_allclose
+
+import ajcjax as ajc
+
+
+@contextlib.contextmanager
+def counted_compilations():
+    events = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_new_numbers_compile_nothing():
+    def annealed(slope, potential, end):
+        generator = ajc.sqra(
+            potential, lambda t: 1 + slope * jnp.sin(t / end), spacing=end, breakpoints=[end / 2]
+        )
+        return ajc.propagate(generator, [1, 0, 0], [0, end]).values[-1, 0]
+
+    def constant(rate, *_):
+        return ajc.koopman(ajc.constant([[0, rate], [1, 0]]), [1, 0], [0, rate]).values[0, 0]
+
+    for call in (annealed, jax.grad(annealed), jax.jit(annealed), constant):
+        with counted_compilations() as first:
+            before = call(2.0, np.array([0, 1, 2.0]), 1.0)
+        with counted_compilations() as second:
+            after = call(3e4 if call is constant else 3.0, np.array([1, 0, 0.5]), 2.0)
+        assert first and not second
+        assert before != after
+
+
+def test_functions_that_differ_only_deep_inside_are_not_confused():
+    def decay(table):
+        inner = jax.jit(lambda t: jnp.asarray(table) + 0 * t)
+        return ajc.from_rates([0], [1], lambda t: inner(t), num_states=2)
+
+    survivals = [
+        ajc.propagate(decay(np.array([k])), [1, 0], [0, 1]).values[-1, 0] for k in (1.0, 2.0)
+    ]
+    assert_allclose(survivals, np.exp([-1, -2]), rtol=1e-6)
+
+
+def test_generators_are_pytrees():
+    generators = jax.vmap(lambda k: ajc.from_rates([0], [1], lambda t: k[None] * t, num_states=2))(
+        jnp.array([2.0, 4])
+    )
+    solutions = jax.jit(jax.vmap(lambda generator: ajc.propagate(generator, [1, 0], [0, 1])))(
+        generators
+    )
+    assert_allclose(solutions.values[:, -1, 0], np.exp([-1, -2]), rtol=1e-6)
+
+
+def test_a_stiff_batch_of_dense_solves_does_not_hang():
+    landscape = ajc.examples.triple_well_landscape()
+    method = ajc.FixedGrid(3, degree=0, linear_solver="dense")
+
+    def final(beta):
+        return ajc.propagate(
+            landscape.generator(beta), np.arange(63) == 16, [0, 1e9], method=method
+        ).values[-1]
+
+    betas = np.linspace(1, 3, 256)
+    weights = np.exp(-np.outer(betas, landscape.energy))
+    assert_allclose(jax.vmap(final)(betas), weights / weights.sum(axis=1, keepdims=True), atol=1e-9)
+
+
+def test_inside_shard_map():
+    def survival(rate, scale):
+        generator = ajc.from_rates([0], [1], lambda t: scale * rate * t, num_states=2)
+        return ajc.propagate(generator, [1, 0], [0, 1], throw=False).values[-1, :1]
+
+    mesh = jax.make_mesh((1,), ("batch",), axis_types=(jax.sharding.AxisType.Auto,))
+    each, shared = PartitionSpec("batch"), PartitionSpec()
+    sharded = jax.shard_map(survival, mesh=mesh, in_specs=(each, shared), out_specs=each)
+    gradient = jax.jit(jax.grad(lambda scale: sharded(jnp.array([2.0]), scale).sum()))(1.0)
+    assert_allclose(gradient, -1 / np.e, rtol=1e-6)
