@@ -1,9 +1,14 @@
 """Markov jump processes with time-dependent rates, through the augmented jump chain."""
 
 from . import examples
+from ._batch import *  # noqa: F403
+from ._coherence import *  # noqa: F403
+from ._costs import *  # noqa: F403
+from ._files import *  # noqa: F403
 from ._generators import Generator, constant, from_rates, piecewise, sqra, sqra_graph
 from ._landscape import Landscape
 from ._model import Model
+from ._paths import *  # noqa: F403
 from ._problems.committor import committor
 from ._problems.holding import holding_time, jump_kernel
 from ._problems.jump_operator import JumpOperator
@@ -14,8 +19,10 @@ from ._problems.stationary import (
     stationary_distribution,
 )
 from ._problems.transfer import koopman, propagate, transition_matrix
+from ._sampling import *  # noqa: F403
 from ._status import SolveError, Status
 from ._sweep import Adaptive, FixedGrid
+from ._tuning import *  # noqa: F403
 
 __version__ = "0.1.0"
 

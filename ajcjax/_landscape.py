@@ -55,7 +55,8 @@ class Landscape:
             nearest = round(float(x - axis[0]) / step)
             if not wraps and not 0 <= nearest < len(axis):
                 raise ValueError(
-                    f"{name} = {x:g} is outside the landscape. Choose it from {axis[0]:g} to {axis[-1]:g}."
+                    f"{name} = {x:g} is outside the landscape. "
+                    f"Choose it from {axis[0]:g} to {axis[-1]:g}."
                 )
             index.append(nearest % len(axis))
         if np.isinf(self.energy[tuple(index)]):

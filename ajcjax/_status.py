@@ -104,8 +104,8 @@ _MESSAGES = {
     ),
     Status.OVERLAPPING_SETS: "The two sets overlap. Remove the shared states from one of them.",
     Status.NOT_UNIQUE: (
-        "The chain has several closed classes, so the answer is not unique. Restrict it to one class, "
-        "or propagate a start over a long time."
+        "The chain has several closed classes, so the answer is not unique. Restrict it to one "
+        "class, or propagate a start over a long time."
     ),
     Status.INVALID_DISTRIBUTION: (
         "`initial` is not a distribution. Its entries must be at least 0 and sum to 1."

@@ -40,9 +40,14 @@ def select(condition: Bool[ArrayLike, ""], chosen: Tree, otherwise: Tree) -> Tre
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
+def manual_axes() -> tuple[str, ...]:
+    """The mesh axes of the enclosing `shard_map`, if any."""
+    return jax.sharding.get_abstract_mesh().manual_axes
+
+
 def varying(tree: Tree) -> Tree:
     """Inside `shard_map`, mark every array as differing between devices, as loops require."""
-    axes = jax.sharding.get_abstract_mesh().manual_axes
+    axes = manual_axes()
     if not axes:
         return tree
 

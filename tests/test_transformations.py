@@ -82,7 +82,12 @@ def test_a_stiff_batch_of_dense_solves_does_not_hang():
 
 def test_inside_shard_map():
     def survival(rate, scale):
-        generator = ajc.from_rates([0], [1], lambda t: scale * rate * t, num_states=2)
+        generator = ajc.from_rates(
+            [0],
+            [1],
+            lambda t: rate * jnp.interp(t, jnp.arange(2.0), scale * jnp.arange(2.0)),
+            num_states=2,
+        )
         return ajc.propagate(generator, [1, 0], [0, 1], throw=False).values[-1, :1]
 
     mesh = jax.make_mesh((1,), ("batch",), axis_types=(jax.sharding.AxisType.Auto,))

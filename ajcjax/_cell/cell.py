@@ -14,7 +14,7 @@ Vectors = Float[Array, "vectors states"]
 
 def mix(weights: np.ndarray | Array, values: Float[Array, "nodes ..."]) -> Float[Array, "..."]:
     """Contract the last axis of `weights` with the nodes. Unrolled, it fuses into one loop."""
-    weights = weights.astype(values.dtype)
+    weights = jnp.asarray(weights.astype(values.dtype))
     expand = (..., *[None] * (values.ndim - 1))
     lead = (None,) * (weights.ndim - 1)
     terms = [weights[..., node][expand] * values[node][lead] for node in range(len(values))]

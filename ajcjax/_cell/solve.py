@@ -1,7 +1,7 @@
 """Solving a cell: matrix-free while that is cheaper, by factorisation when the cell is stiff."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -145,7 +145,11 @@ def _solve_direct(
         solved = resolve(
             right if probe is None else jnp.where(probing, (shift * probe)[None], right)
         )
-        filtered = None if probe is None else jnp.where(probing & unclear, solved[0], state.probe)
+        filtered = (
+            None
+            if probe is None
+            else jnp.where(probing & unclear, solved[0], cast(Vectors, state.probe))
+        )
         latest = solved - start[None]
         residual = latest - state.change
         error = jnp.where(live, norm(_largest(residual), solved[-1]), state.error)

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -28,7 +28,10 @@ class Generator(eqx.Module):
     the same states add (`a + b`) and scale by a number or a function of time (`a * f`).
     """
 
-    _graph: eqx.AbstractVar[Graph]
+    if TYPE_CHECKING:  # a field of some subclasses and a property of others
+
+        @property
+        def _graph(self) -> Graph: ...
 
     # Makes `numpy_scalar * generator` call __rmul__.
     __array_ufunc__ = None

@@ -1,5 +1,6 @@
 """Generators given as matrices: one for all time, or one for each piece of a schedule."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -34,9 +35,10 @@ def matrix_entries(matrix: Any, name: str) -> Entries:
     """The stored entries of a square NumPy, JAX, SciPy sparse or BCOO matrix."""
     if isinstance(matrix, BCSR):
         matrix = matrix.to_bcoo()
-    sparse: Any = matrix if isinstance(matrix, BCOO) or scipy.sparse.issparse(matrix) else None
-    dense = None if sparse is not None else as_real(matrix, name)
-    shape = np.shape(dense) if sparse is None else sparse.shape
+    sparse: Any = matrix
+    is_sparse = isinstance(matrix, BCOO) or scipy.sparse.issparse(matrix)
+    dense = None if is_sparse else as_real(matrix, name)
+    shape = sparse.shape if dense is None else dense.shape
     if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
         raise ValueError(f"`{name}` must be a square (N, N) matrix, but has shape {shape}.")
     if dense is not None:
@@ -122,7 +124,7 @@ class Tabulated(Generator):
             statuses.append(flag(~(times[1:] >= times[:-1]).all(), Status.INVALID_BREAKPOINTS))
         if self.diagonals is not None:
             eps = float(jnp.finfo(self.diagonals.dtype).eps)
-            check = jax.vmap(lambda *piece: _matrix_status(self._graph, *piece, eps))
+            check = jax.vmap(functools.partial(_matrix_status, self._graph, eps=eps))
             statuses.append(check(self.table(0.0), self.diagonals).max())
         return first_failure(*statuses)
 

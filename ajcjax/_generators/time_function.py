@@ -4,6 +4,7 @@ This lets gradients reach closed-over parameters through a custom derivative rul
 fresh lambda with the same code and new numbers reuse a compiled solve.
 """
 
+import contextlib
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -15,6 +16,7 @@ from jax.extend.core import Literal
 from jaxtyping import Array, ArrayLike, Float
 
 from .._inputs import as_float, as_real, default_float, float_dtype, to_device
+from .._tracing import manual_axes, varying
 
 
 def _parameter_key(value: Any) -> Hashable:
@@ -41,9 +43,11 @@ class _Program:
     def __call__(self, *inputs: Array) -> Array:
         values = list(inputs)
         for eqn, reads in self.steps:
-            with eqn.ctx.manager:
-                parameters = eqn.primitive.get_bind_params(eqn.params)
-                result = eqn.primitive.bind(*(values[i] for i in reads), **parameters)
+            operands = varying([values[i] for i in reads])
+            if eqn.primitive.name == "pvary":  # shard_map's own marks, which `varying` has redone
+                values.extend(operands)
+                continue
+            result = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
             values.extend(result if eqn.primitive.multiple_results else [result])
         return values[self.output]
 
@@ -62,7 +66,9 @@ def _trace(function: Callable, name: str) -> tuple[_Program, tuple[Array, ...], 
         return jnp.asarray(as_real(function(t), f"{name}(t)"))
 
     try:
-        closed = jax.make_jaxpr(checked)(0.0)
+        # Inside shard_map a nested jit would fix which of its arguments vary between devices.
+        with jax.disable_jit() if manual_axes() else contextlib.nullcontext():
+            closed = jax.make_jaxpr(checked)(0.0)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise ValueError(
             f"`{name}` must be traceable by JAX. Write it with jax.numpy instead of numpy or "

@@ -71,7 +71,7 @@ class Chain(eqx.Module):
     def _iterate(
         self, leaks: Vector, right: Vector, transposed: bool, goal: Array
     ) -> tuple[Vector, Array, Array]:
-        """Jacobi-scaled BiCGStab. Returns the solution, its true relative residual, the products."""
+        """Jacobi-scaled BiCGStab. Gives the solution, its relative residual and the products."""
         layout = self.graph.layout
         diagonal, jump = (
             leaks + layout.exit_rates(self.rates),

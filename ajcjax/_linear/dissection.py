@@ -55,7 +55,8 @@ def _band_levels(adjacency: scipy.sparse.csr_array) -> Levels | None:
 
 def _subtree_sizes(lower: scipy.sparse.csr_array) -> Int[np.ndarray, " states"]:
     """For each state, the size of its connected piece among the states up to it."""
-    starts, neighbours = lower.indptr.tolist(), lower.indices.tolist()
+    starts: list[int] = np.ravel(lower.indptr).tolist()
+    neighbours: list[int] = np.ravel(lower.indices).tolist()
     root = list(range(len(starts) - 1))
     sizes = [1] * len(root)
     for state in range(len(root)):

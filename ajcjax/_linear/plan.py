@@ -139,7 +139,7 @@ class Plan:
 def _padded_rows(members: scipy.sparse.csr_array, multiple: int = 1) -> np.ndarray:
     counts = np.diff(members.indptr)
     width = -(-counts.max() // multiple) * multiple
-    rows = np.full((len(counts), width), members.shape[1], np.int32)
+    rows = np.full((len(counts), width), np.shape(members)[1], np.int32)
     rows[np.arange(width) < counts[:, None]] = members.indices
     return rows
 

@@ -83,5 +83,5 @@ def jump_kernel(generator: Generator, start: Time, end: Time, **options: Any) ->
     holding = holding_time(generator, [start, xp.maximum(start, end)], **options)
     sources, targets, _ = generator._graph.pairs
     rates = generator._slot_rates(end).ravel()[generator._graph.layout.slots(sources, targets)]
-    data = jnp.where(start < end, rates, 0) * holding.survival[-1, sources]
+    data = jnp.where(xp.less(start, end), rates, 0) * holding.survival[-1, sources]
     return sorted_bcoo(data, sources, targets, generator.num_states)

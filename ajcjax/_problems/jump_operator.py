@@ -21,7 +21,7 @@ SpaceTime = Float[Array, "cells states"]
 
 
 class _Block(NamedTuple):
-    """One cell, with `z = h q`: `stay = exp(-z)`, `phi1 = (1 - stay) / z`, `phi2 = (1 - phi1) / z`."""
+    """A cell: `z = h q`, `stay = exp(-z)`, `phi1 = (1 - stay) / z`, `phi2 = (1 - phi1) / z`."""
 
     cell: Cell
     stay: Vector

@@ -1,7 +1,7 @@
 """Results, with their status and a short printed summary."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
@@ -15,7 +15,10 @@ from .._tracing import is_traced
 class Result(eqx.Module):
     """What all results share. Without success, every value and gradient is NaN."""
 
-    status: eqx.AbstractVar[Int[Array, ""]]
+    if TYPE_CHECKING:  # each subclass places this field after its values
+
+        @property
+        def status(self) -> Int[Array, ""]: ...
 
     @property
     def success(self) -> Bool[Array, ""]:

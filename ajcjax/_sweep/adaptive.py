@@ -193,4 +193,4 @@ class Stepper(eqx.Module):
     def result(self, cursor: Cursor, outputs: tuple) -> Sweep:
         rejected = cursor.attempts - cursor.cells
         stats = Stats(cursor.cells, rejected, *cursor.effort, self.control.solver.name)
-        return Sweep(*outputs, cursor.status, stats)
+        return Sweep(outputs[0], outputs[1], cursor.status, stats)

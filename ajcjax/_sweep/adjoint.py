@@ -66,18 +66,17 @@ class Adjoint(eqx.Module):
         if (source := system.source(t, interval)) is not None:
             total += jnp.sum(adjoint * source.astype(primal.dtype))
         if self.weights is not None:
-            total += jnp.sum(
-                self.weights[interval] * system.integrand(t, interval, primal).astype(primal.dtype)
-            )
+            integrand = system.integrand(t, interval, primal)
+            total += jnp.sum(self.weights[interval] * jnp.asarray(integrand, primal.dtype))
         return total
 
     def _sources(self, times: Array, interval: Array, primal: Nodal) -> Nodal | None:
         if self.weights is None:
             return None
         weight, system = self.weights[interval], self.stepper.system
-        return jax.grad(lambda u: jnp.sum(weight[None] * system.integrands_at(times, interval, u)))(
-            primal
-        )
+        return jax.grad(
+            lambda u: jnp.sum(jnp.asarray(system.integrands_at(times, interval, u)) * weight[None])
+        )(primal)
 
     def _sizes(self, values: Vectors, primal: Vectors) -> Float[Array, "2 vectors"]:
         """The plain norm, and one weighted by the first sweep, which sees rare events."""
@@ -246,7 +245,7 @@ class Adjoint(eqx.Module):
     ) -> tuple[Any, Array, Vectors, Array]:
         """The gradients by the parameters, the stops and the initial values, and a status."""
         system, timeline = self.stepper.system, self.stepper.timeline
-        zero, last = jnp.zeros_like(self.outputs[0]), timeline.num_segments - 1
+        zero, last = jnp.zeros_like(self.outputs[0]), jnp.int32(timeline.num_segments - 1)
         rates = system.rates(
             timeline.times_in(last, timeline.length(last)[None])[0], timeline.intervals[last]
         )

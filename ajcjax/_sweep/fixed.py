@@ -65,4 +65,6 @@ def fixed_sweep(system: System, timeline: Timeline, initial: Vectors, method: Fi
         lambda start, rest: jnp.concatenate([start[None], rest])[stop_of_row], first[:2], ends
     )
     cells = jnp.int32(method.cells * timeline.num_segments)
-    return Sweep(values, integrals, last[2], Stats(cells, jnp.int32(0), *last[3], solver.name))
+    return Sweep(
+        values, integrals, last[2], Stats(cells, jnp.int32(0), last[3][0], last[3][1], solver.name)
+    )
