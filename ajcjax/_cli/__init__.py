@@ -1,0 +1,72 @@
+"""The `ajcjax` command.
+
+A subcommand is a module with `add_arguments(parser)` and `run(args)`, whose docstring is its help
+text. It reports a user's mistake by raising `ValueError` or `OSError`.
+"""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+import jax
+
+from .. import __version__
+from .._status import SolveError
+from . import anneal, solve
+
+COMMANDS = {"anneal": anneal, "solve": solve}
+
+
+class _UsageError(Exception):
+    """The arguments do not parse."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise _UsageError(f"{message}. See `{self.prog} --help`.")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command in float64 and return its exit code."""
+    had_x64 = jax.config.read("jax_enable_x64")
+    jax.config.update("jax_enable_x64", True)
+    try:
+        args = _build_parser().parse_args(argv)
+        COMMANDS[args.command].run(args)
+    except _UsageError as error:
+        return _complain(str(error), code=2)
+    except OSError as error:
+        return _complain(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+    except (ValueError, SolveError) as error:
+        return _complain(str(error))
+    except MemoryError:
+        return _complain("Out of memory. Use a smaller model or fewer output times.")
+    except KeyboardInterrupt:
+        return 130
+    finally:
+        jax.config.update("jax_enable_x64", had_x64)
+    return 0
+
+
+def _build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="ajcjax", description="Markov jump processes with time-dependent rates.")
+    parser.add_argument("--version", action="version", version=f"ajcjax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, module in COMMANDS.items():
+        description = module.__doc__ or ""
+        command = commands.add_parser(
+            name,
+            help=description.partition("\n")[0],
+            description=description,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        module.add_arguments(command)
+    return parser
+
+
+def _complain(message: str, code: int = 1) -> int:
+    # Messages quote files, whose control characters must not reach the terminal.
+    line = "".join(c if c.isprintable() else " " for c in message)
+    print(f"ajcjax: error: {line}", file=sys.stderr)
+    return code
