@@ -6,7 +6,7 @@ A *front* is a set of states eliminated together (its pivots) and the later stat
 
 import math
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -136,10 +136,10 @@ class Plan:
         )
 
 
-def _padded_rows(members: scipy.sparse.csr_array, multiple: int = 1) -> np.ndarray:
+def _padded_rows(members: Any, multiple: int = 1) -> np.ndarray:
     counts = np.diff(members.indptr)
     width = -(-counts.max() // multiple) * multiple
-    rows = np.full((len(counts), width), np.shape(members)[1], np.int32)
+    rows = np.full((len(counts), width), members.shape[1], np.int32)
     rows[np.arange(width) < counts[:, None]] = members.indices
     return rows
 

@@ -1,0 +1,80 @@
+"""How time, memory and compilation grow, and how near the sparse product comes to the hardware."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+import ajcjax as ajc
+
+from . import solvers
+from .measure import isolated, timed
+from .problems import Annealing, well
+
+
+def _case(axis: str, size: int) -> tuple[Annealing, Any]:
+    if axis == "cells":
+        return well((17, 13), 2.0), ajc.FixedGrid(size, linear_solver="sparse")
+    if axis == "parameters":
+        return well((33, 25), 200.0, num_parameters=size), None
+    if axis == "batch":
+        return well((9, 7), 200.0, size), None
+    # Rates grow with the number of states, so the horizon shrinks to keep the stiffness.
+    n = round((size / 12) ** 0.5)
+    return well((4 * n + 1, 3 * n + 1), (5e4 if axis == "states (stiff)" else 10) / n**2), None
+
+
+def _measure(axis: str, size: int) -> tuple[int, float, float, float, float]:
+    problem, method = _case(axis, size)
+    call: Any = solvers.product(problem, 1e-2, True, method)
+    both, value = timed(call), timed(solvers.product(problem, 1e-2, False, method))
+    memory = call.func.lower(*call.args).compile().memory_analysis().temp_size_in_bytes / 2**20
+    size = problem.potential.size if axis.startswith("states") else size
+    return size, both.seconds, both.seconds / value.seconds, both.compile_seconds, memory
+
+
+def scaling(quick: bool) -> None:
+    sizes = {
+        "states (mild)": 3000,
+        "states (stiff)": 3000,
+        "cells": 100,
+        "parameters": 8,
+        "batch": 32,
+    }
+    print("scaling of value and gradient, at tolerance 1e-2")
+    for axis, size in sizes.items():
+        size = max(size // 4, 8) if quick else size
+        runs = [isolated(_measure, axis, n) for n in (size, 10 * size)]
+        for n, seconds, cost, compiling, memory in runs:
+            print(
+                f"  {axis:<15}{n:>8}  {seconds:8.3f} s = {cost:.1f} values"
+                f"   compile {compiling:4.1f} s   work memory {memory:7.1f} MiB"
+            )
+        print(
+            f"  -> time x{runs[1][1] / runs[0][1]:.1f}, memory x{runs[1][4] / runs[0][4]:.1f}",
+            flush=True,
+        )
+
+
+def _seconds_per_pass(step: Any, start: Any, *arguments: Any, passes: int = 20) -> float:
+    def repeat(start: Any, *arguments: Any) -> Any:
+        return jax.lax.fori_loop(0, passes, lambda _, x: step(x, *arguments), start)
+
+    return timed(partial(jax.jit(repeat), start, *arguments)).seconds / passes
+
+
+def bandwidth(quick: bool) -> None:
+    """Bytes that must move, over the time taken, beside an in-place update far beyond cache."""
+    side = 1000 if quick else 3000
+    large = jnp.ones(4 * side**2)
+    stream = 3 * large.nbytes / _seconds_per_pass(lambda x, y: 0.5 * x + y, large, large)
+    generator = ajc.sqra(jnp.zeros((side, side)), 4.0, spacing=1.0)
+    layout, rates, vector = generator._graph.layout, generator._slot_rates(0.0), jnp.ones(side**2)
+    seconds = _seconds_per_pass(lambda x, rates: layout.product(rates, False)(x), vector, rates)
+    reached = (rates.nbytes + 2 * vector.nbytes) / seconds
+    print(
+        f"sparse product on {side} x {side}: {1e9 * seconds / rates.size:.2f} ns for each edge, "
+        f"{reached / 1e9:.1f} GB/s, {reached / stream:.0%} of the {stream / 1e9:.1f} GB/s "
+        "of a vector update"
+    )
