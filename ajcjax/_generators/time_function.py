@@ -61,14 +61,18 @@ class _Program:
         return f"Program({' '.join(eqn.primitive.name for eqn, _ in self.steps)})"
 
 
-def _trace(function: Callable, name: str) -> tuple[_Program, tuple[Array, ...], Any]:
+def trace(
+    function: Callable, name: str, example: Any = 0.0
+) -> tuple[_Program, tuple[Array, ...], Any]:
+    """A program of `(*constants, *leaves of the argument)`, its constants and its result's type."""
+
     def checked(t: Array) -> Array:
         return jnp.asarray(as_real(function(t), f"{name}(t)"))
 
     try:
         # Inside shard_map a nested jit would fix which of its arguments vary between devices.
         with jax.disable_jit() if manual_axes() else contextlib.nullcontext():
-            closed = jax.make_jaxpr(checked)(0.0)
+            closed = jax.make_jaxpr(checked)(example)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise ValueError(
             f"`{name}` must be traceable by JAX. Write it with jax.numpy instead of numpy or "
@@ -104,7 +108,7 @@ class TimeFunction(eqx.Module):
 
     def __init__(self, value: Any, name: str, breakpoints: Any = None):
         if callable(value):
-            self.program, self.constants, example = _trace(value, name)
+            self.program, self.constants, example = trace(value, name)
             self.shape = example.shape
         else:
             self.program, self.constants, example = None, (as_float(value, name),), value
