@@ -1,1 +1,6 @@
-__all__: list[str] = []
+"""Reading models and landscapes from users' files."""
+
+from .landscape import read_landscape
+from .table import read_table as read_table
+
+__all__ = ["read_landscape"]

@@ -1,0 +1,55 @@
+"""The flags that say how to read a file, shared by the commands."""
+
+import argparse
+from typing import Any
+
+from .._files import read_landscape
+from .._landscape import Landscape
+
+
+def add_landscape_options(parser: argparse.ArgumentParser) -> None:
+    group = _text_options(parser)
+    group.add_argument(
+        "--periodic",
+        type=_switches,
+        metavar="yes,no",
+        help="whether the axes wrap round, for all or for each (default: as a PLUMED header says)",
+    )
+    group.add_argument(
+        "--spacing", type=_numbers, metavar="DX,DY", help="grid steps of a .npy file (default: 1)"
+    )
+    group.add_argument(
+        "--columns", metavar="X,Y,ENERGY", help="a table's columns, by name or by position from 0"
+    )
+
+
+def load_landscape(path: str, args: argparse.Namespace) -> Landscape:
+    return read_landscape(path, **_pick(args, "periodic", "spacing", "columns"))
+
+
+def _text_options(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("reading the file (seldom needed)")
+    group.add_argument("--encoding", metavar="NAME", help="a code page, such as cp1251")
+    group.add_argument(
+        "--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,"
+    )
+    return group
+
+
+def _pick(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in (*names, "encoding", "decimal")}
+
+
+def _switches(text: str) -> list[bool]:
+    words = {"yes": True, "true": True, "1": True, "no": False, "false": False, "0": False}
+    try:
+        return [words[word.strip().lower()] for word in text.split(",")]
+    except KeyError:
+        raise argparse.ArgumentTypeError(f"expected yes or no, not {text!r}") from None
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(word) for word in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected numbers and commas, not {text!r}") from None

@@ -1,0 +1,106 @@
+"""Numbers as people write them: with decimal commas, as fractions, with a typographic minus."""
+
+import contextlib
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .source import Source, option, quote
+
+LineNumbers = Sequence[int] | Int[np.ndarray, " rows"]
+
+_GROUPED = {
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{group}\s']\d{{3}})+([{mark}]\d*)?")
+    for mark, group in (".,", ",.")
+}
+_COMMA_EITHER_WAY = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number under either decimal mark."""
+    return _parse(cell, ".") is not None or _parse(cell, ",") is not None
+
+
+def parse_numbers(
+    source: Source, cells: Sequence[str], lines: LineNumbers, *, semicolons: bool = False
+) -> Float[np.ndarray, " cells"]:
+    """The cells of one or more columns, row after row, all with the same decimal mark."""
+    joined = "".join(cells)
+    if source.decimal != "," and "_" not in joined:
+        with contextlib.suppress(ValueError):
+            return np.fromiter(map(float, cells), float, len(cells))
+    lines = np.repeat(lines, len(cells) // max(len(lines), 1))
+    mark = source.decimal or _decimal_mark(source, cells, lines, semicolons)
+    known = {cell: _parse(cell, mark) for cell in set(cells)}
+    values = [known[cell] for cell in cells]
+    if None in values:
+        k = values.index(None)
+        cause = f"{quote(cells[k])} is not a number" if cells[k] else "A cell is empty"
+        raise source.error(f"{cause}. Put a number there, or remove the row.", lines[k])
+    return np.array(values, float)
+
+
+def parse_states(
+    source: Source, cells: Sequence[str], lines: LineNumbers, size: int | None = None
+) -> Int[np.ndarray, " cells"]:
+    """State numbers, counted from 0 and below `size`."""
+    values = parse_numbers(source, cells, lines)
+    valid = (values >= 0) & (values < (np.inf if size is None else size))
+    valid &= values == np.floor(values)
+    if not valid.all():
+        k = int(np.argmin(valid))
+        span = "from 0" if size is None else f"from 0 to {size - 1}"
+        raise source.error(
+            f"{quote(cells[k])} is not a state: they are whole numbers {span}.", lines[k]
+        )
+    if len(values):
+        source.limit("states", values.max(), lines[int(np.argmax(values))])
+    return values.astype(np.int64)
+
+
+def parse_count(source: Source, cell: str, what: str, line: int) -> int:
+    """A header's claim, held to the limit before anything is allocated for it."""
+    if not (cell.isascii() and cell.isdigit()):
+        raise source.error(f"Expected the number of {what}, not {quote(cell)}.", line)
+    source.limit(what, float(cell), line)
+    return int(float(cell))
+
+
+def require_count(source: Source, what: str, claimed: int, found: int, line: int) -> None:
+    if found != claimed:
+        cause = "is cut short" if found < claimed else "goes on too long"
+        raise source.error(
+            f"The file {cause}: its header announces {claimed:,} {what}, but it has {found:,}. "
+            "Export it again, or correct the header.",
+            line,
+        )
+
+
+def _parse(cell: str, mark: str) -> float | None:
+    cell = cell.replace("−", "-").replace("∞", "inf")
+    if _GROUPED[mark].fullmatch(cell):
+        cell = re.sub(rf"[^-+\d{mark}]", "", cell)
+    if "_" in cell or (mark == "," and "." in cell):
+        return None
+    try:
+        numerator, slash, denominator = cell.partition("/")
+        return int(numerator) / int(denominator) if slash else float(cell.replace(mark, "."))
+    except (ValueError, ArithmeticError):
+        return None
+
+
+def _decimal_mark(source: Source, cells: Sequence[str], lines: np.ndarray, semicolons: bool) -> str:
+    commas = [cell for cell in dict.fromkeys(cells) if "," in cell and is_number(cell)]
+    if not commas:
+        return "."
+    point = next((cell for cell in cells if "." in cell and is_number(cell)), None)
+    if point is None and (semicolons or not all(map(_COMMA_EITHER_WAY.fullmatch, commas))):
+        return ","
+    beside = "" if point in (None, commas[0]) else f", beside {quote(point or '')},"
+    raise source.error(
+        f"The comma in {quote(commas[0])}{beside} may be a decimal mark or part thousands. Use "
+        f'one decimal mark throughout, and name it with {option("decimal", ",")} or ".".',
+        lines[cells.index(commas[0])],
+    )

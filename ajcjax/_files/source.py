@@ -1,0 +1,170 @@
+"""The one place where files are opened, decompressed, decoded and held to the size limits."""
+
+import codecs
+import gzip
+import os
+import re
+import unicodedata
+import warnings
+import zlib
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+LIMITS = {"bytes": 2**30, "lines": 50_000_000, "states": 20_000_000, "transitions": 50_000_000}
+
+# UTF-32 comes first, as its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+}
+# From the stand-ins that "surrogateescape" gives for bytes that are not UTF-8.
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
+
+
+class Lines(NamedTuple):
+    """Lines of text, and where each stands in its file."""
+
+    texts: list[str]
+    numbers: list[int]
+
+    def after(self, count: int) -> "Lines":
+        return Lines(self.texts[count:], self.numbers[count:])
+
+
+class Source:
+    """A file's content, with messages that name the file."""
+
+    def __init__(
+        self, path: str | os.PathLike, encoding: str | None = None, decimal: str | None = None
+    ):
+        require_choice("decimal", decimal, (".", ","))
+        self.path, self.encoding, self.decimal = Path(path).expanduser(), encoding, decimal
+        self._guessed_encoding = False
+        self.data = self._read()
+        if not self.data:
+            raise self.error("The file is empty. Export it again.")
+
+    @property
+    def name(self) -> Path:
+        """The path without `.gz`."""
+        return self.path.with_suffix("") if self.path.suffix.lower() == ".gz" else self.path
+
+    @property
+    def suffix(self) -> str:
+        return self.name.suffix.lower()
+
+    def error(self, cause: str, line: int | None = None) -> ValueError:
+        return ValueError(f"{self.path}{'' if line is None else f', line {line}'}: {cause}")
+
+    def warn(self, message: str) -> None:
+        warnings.warn(f"{self.path}: {message}", stacklevel=2)
+
+    def limit(self, what: str, count: float, line: int | None = None) -> None:
+        """Refuse a size, claimed or real, above the limit."""
+        if count > LIMITS[what]:
+            size = f"{count:,.0f}" if count < 1e18 else "over 1e18"
+            raise self.error(
+                f"{size} {what} are above the limit of {LIMITS[what]:,}. Check that the file is "
+                "intact, or build so large a problem from arrays.",
+                line,
+            )
+
+    def lines(self, comment: str | tuple[str, ...] = ()) -> Lines:
+        """The trimmed lines that are neither blank nor comments."""
+        texts = [line.strip() for line in self.raw_lines]
+        numbers = [k for k, text in enumerate(texts, 1) if text and not text.startswith(comment)]
+        if not numbers:
+            raise self.error("The file holds no data. Export it again.")
+        return Lines([texts[k - 1] for k in numbers], numbers)
+
+    @cached_property
+    def raw_lines(self) -> list[str]:
+        """Every line, in Unicode's composed form, so that equal names are equal strings."""
+        text = self._decode().replace("\ufeff", "").rstrip("\x1a")
+        text = unicodedata.normalize("NFC", text).replace("\r\n", "\n").replace("\r", "\n")
+        if "\0" in text:
+            raise self.error(
+                "A NUL byte stands here, so this is damaged text or a binary format that is not "
+                "supported. Save it as CSV or .npy.",
+                text.count("\n", 0, text.index("\0")) + 1,
+            )
+        self.limit("lines", text.count("\n"))
+        if "```" in text:
+            text = re.sub(r"(?m)^```\w*$", "", text)
+        return text.split("\n")
+
+    def warn_if_names_are_guessed(self, names: Iterable[str]) -> None:
+        """A code page changes only the names in a file, never its numbers."""
+        name = next((name for name in names if not name.isascii()), None)
+        if self._guessed_encoding and name is not None:
+            self.warn(
+                f"The text is not UTF-8 and was read as Windows-1252, giving {quote(name)}. If "
+                f"that is wrong, pass {option('encoding', 'cp1251')} or another code page."
+            )
+
+    def _read(self) -> bytes:
+        with open(self.path, "rb") as file:
+            self.limit("bytes", os.fstat(file.fileno()).st_size)
+            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+            chunks, size = [], 0
+            try:
+                while chunk := stream.read(2**22):
+                    chunks.append(chunk)
+                    self.limit("bytes", size := size + len(chunk))
+            except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+                raise self.error(f"The gzip data are damaged or cut short ({error}).") from None
+        return b"".join(chunks)
+
+    def _decode(self) -> str:
+        encoding = self.encoding or _marked_encoding(self.data)
+        try:
+            return self.data.decode(encoding or "utf-8")
+        except LookupError:
+            raise self.error(f"{encoding!r} is no known encoding. Try cp1252 or utf-8.") from None
+        except UnicodeDecodeError as error:
+            if encoding is not None:
+                raise self.error(
+                    f"The text is not valid {encoding} ({error.reason}). The file is damaged, or "
+                    f"needs another {option('encoding', '...')}.",
+                    self.data[: error.start].decode(encoding, "replace").count("\n") + 1,
+                ) from None
+        # Byte by byte, so that a name stays one name in a file that mixes the two encodings.
+        self._guessed_encoding = True
+        return self.data.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252)
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for marks, encoding in _MARKS.items():
+        if data.startswith(marks):
+            return encoding
+    # Without its mark, UTF-16 shows by the zero half of each ASCII character.
+    even, odd = data[0:400:2], data[1:400:2]
+    for high, low, encoding in (odd, even, "utf-16-le"), (even, odd, "utf-16-be"):
+        if 2 * high.count(0) > len(high) and 10 * low.count(0) < len(low):
+            return encoding
+    return None
+
+
+def option(name: str, value: str | bool = True) -> str:
+    """How to pass an option, in Python and on the command line."""
+    flag = "--" + name.replace("_", "-")
+    return f"{name}=True ({flag})" if value is True else f'{name}="{value}" ({flag} {value})'
+
+
+def require_choice(name: str, value: str | None, choices: Sequence[str]) -> None:
+    if value is not None and value not in choices:
+        raise ValueError(f"`{name}` must be {' or '.join(map(repr, choices))}, not {value!r}.")
+
+
+def quote(text: str) -> str:
+    """Text from a file, short and safe enough for a message."""
+    return repr(text if len(text) <= 40 else text[:40] + "...")
+
+
+def listing(names: Iterable[str]) -> str:
+    names = list(names)
+    return ", ".join(map(quote, names[:8])) + (", ..." if len(names) > 8 else "")
