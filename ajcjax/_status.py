@@ -23,6 +23,8 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 2
     PRECISION_LOST = 3
     TOO_MANY_JUMPS = 4
+    MEMBER_FAILED = 5
+    NOT_RUN = 6
     INVALID_RATES = 10
     TRANSPOSED_GENERATOR = 11
     TRANSITION_MATRIX = 12
@@ -63,6 +65,14 @@ _MESSAGES = {
         f'solve in this dtype. Use linear_solver="sparse", or {X64_REMEDY}.'
     ),
     Status.TOO_MANY_JUMPS: "A path reached the limit on jumps. Raise `max_jumps`.",
+    Status.MEMBER_FAILED: (
+        "A member of the batch gave NaN or raised an error. Call the function on that member "
+        "alone, with throw=True, to see why."
+    ),
+    Status.NOT_RUN: (
+        "The experiment stopped before it reached this member. Call run_batch with the same "
+        "store to resume."
+    ),
     Status.INVALID_RATES: (
         "A rate is negative or not finite. Rates must be finite and at least 0 at every time; "
         "for sqra, beta must stay positive and exp(beta * potential difference / 2) must not "
