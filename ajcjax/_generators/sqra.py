@@ -12,7 +12,7 @@ from .._graph import Graph, GridGraph
 from .._graph.layout import take
 from .._inputs import as_float, as_real, default_float, namespace
 from .._status import Status, first_failure, flag, raise_if_known
-from .._tracing import is_traced
+from .._tracing import FULL_PRECISION, is_traced
 from .base import Generator, Time, require_valid_rates
 from .matrices import matrix_entries
 from .time_function import TimeFunction, common_dtype
@@ -41,11 +41,13 @@ class Sqra(Generator):
 
     def _jump_rates(self, t: Time, weights: Array, here: Array, there: Array) -> Array:
         beta = self.beta(t).astype(here.dtype)
-        beta = jnp.where(beta > 0, beta, jnp.nan)
         open_ = (weights != 0) & (here != jnp.inf) & (there != jnp.inf)
         # Differences, because exp(-beta V) itself overflows.
         rise = jnp.where(open_, there, 0) - jnp.where(open_, here, 0)
-        return jnp.where(open_, weights.astype(here.dtype), 0) * jnp.exp(-beta / 2 * rise) / beta
+        # As a product of tensors, its gradient by beta is one matrix product for all nodes of a
+        # cell. The logarithm turns beta <= 0 into invalid rates.
+        exponent = jnp.tensordot(-beta / 2, rise, 0, precision=FULL_PRECISION) - jnp.log(beta)
+        return jnp.where(open_, weights.astype(here.dtype), 0) * jnp.exp(exponent)
 
     def _beta_status(self) -> Int[Array, ""]:
         bad = self.beta.is_constant and _not_positive(self.beta(0.0))

@@ -45,6 +45,10 @@ class Layout(abc.ABC):
         """The value at each slot's source, in a shape that broadcasts against the slots."""
 
     @abc.abstractmethod
+    def differences(self, values: Vector) -> Slots:
+        """`u_j - u_i` for each slot."""
+
+    @abc.abstractmethod
     def exit_rates(self, rates: Slots) -> Vector:
         """`sum_j R_ij`."""
 
@@ -85,6 +89,9 @@ class _Padded(Layout):
 
     def at_sources(self, values: Shaped[Array, "*batch states"]) -> Shaped[Array, "..."]:
         return values[..., None, :]
+
+    def differences(self, values: Vector) -> Slots:
+        return jnp.stack([other - values for other in self.successors(values)], axis=-2)
 
     def exit_rates(self, rates: Slots) -> Vector:
         # Unrolled, because XLA's reduction over a short outer axis is several times slower.
@@ -180,9 +187,11 @@ class EdgeList(Layout):
     def exit_rates(self, rates: Slots) -> Vector:
         return add_up(rates[..., 0, :], self._sources, self.num_states)
 
+    def differences(self, values: Vector) -> Slots:
+        return (take(values, self._targets) - take(values, self._sources))[..., None, :]
+
     def drift(self, rates: Slots, values: Vector) -> Vector:
-        change = take(values, self._targets) - take(values, self._sources)
-        return add_up(rates[..., 0, :] * change, self._sources, self.num_states)
+        return self.exit_rates(rates * self.differences(values))
 
     def product(self, rates: Slots, transposed: bool) -> Product:
         read, write = self._targets, self._sources

@@ -70,9 +70,7 @@ class Stepper(eqx.Module):
         return (cursor.status == 0) & cursor.position.precedes(limit)
 
     def longest_cell(self) -> Scalar:
-        smooth = self.system.overrides("source") or self.system.overrides("integrand")
-        smooth = smooth or not self.system.generator._is_stepwise
-        return self.timeline.span / (self.control.min_cells if smooth else 1)
+        return self.timeline.span / (1 if self.system.is_stepwise else self.control.min_cells)
 
     def _norm(self, cursor: Cursor):
         rtol, start = self.control.rtol, jnp.abs(cursor.values + cursor.offset)

@@ -1,9 +1,7 @@
 """The gradient of an adaptive sweep: a second sweep, the other way, with its own step control.
 
-With `H = adjoint . (L w + f) + weight . integrand`, the adjoint solves the transposed problem,
-the gradient by any parameter is the integral of `dH/dparameter`, and the gradient by a stop is
-the jump of `H` there. Each cell of the first sweep is split until the adjoint and this integral
-are both resolved, so the gradient is right even where the value needed hardly any cells.
+Each cell of the first sweep is split until both the adjoint and the integral that gives the
+gradient are resolved, so the gradient is right even where the value needed hardly any cells.
 """
 
 from typing import Any, NamedTuple
@@ -11,15 +9,17 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._cell import mix
-from .._cell.cell import Nodal, Vectors
+from .._cell.cell import Vectors
 from .._cell.solve import ErrorNorm
 from .._status import Status, first_failure, flag
 from .._tracing import select, while_any
 from .adaptive import Cursor, Stepper
 from .control import Pace, Scalar, attempt_cell, first_pace, quadrature_error, recentre
+from .hamiltonian import Hamiltonian
 from .tape import Checkpoints, Record, Tape
 from .timeline import Clock, Position, clock_at
 
@@ -46,37 +46,14 @@ class Reverse(NamedTuple):
 
 class Adjoint(eqx.Module):
     stepper: Stepper
-    parameters: Any  # the system, with None for all that is not differentiated
+    hamiltonian: Hamiltonian
     outputs: Float[Array, "times vectors states"]
     cotangents: Float[Array, "times vectors states"]
-    weights: Array | None  # for each interval, the cotangent of its integral
 
     @property
     def rtol(self) -> Scalar:
         rtol = self.stepper.control.rtol
         return jnp.maximum(rtol, jnp.minimum(_SLACK * rtol, _LOOSEST_SLACK))
-
-    def _hamiltonian(
-        self, parameters: Any, t: Array, interval: Array, primal: Vectors, adjoint: Vectors
-    ) -> Scalar:
-        system = eqx.combine(parameters, self.stepper.system)
-        mass, function = (primal, adjoint) if system.forward else (adjoint, primal)
-        rates = system.rates(t, interval).astype(primal.dtype)
-        total = jnp.sum(mass * system.graph.layout.drift(rates[None], function))
-        if (source := system.source(t, interval)) is not None:
-            total += jnp.sum(adjoint * source.astype(primal.dtype))
-        if self.weights is not None:
-            integrand = system.integrand(t, interval, primal)
-            total += jnp.sum(self.weights[interval] * jnp.asarray(integrand, primal.dtype))
-        return total
-
-    def _sources(self, times: Array, interval: Array, primal: Nodal) -> Nodal | None:
-        if self.weights is None:
-            return None
-        weight, system = self.weights[interval], self.stepper.system
-        return jax.grad(
-            lambda u: jnp.sum(jnp.asarray(system.integrands_at(times, interval, u)) * weight[None])
-        )(primal)
 
     def _sizes(self, values: Vectors, primal: Vectors) -> Float[Array, "2 vectors"]:
         """The plain norm, and one weighted by the first sweep, which sees rare events."""
@@ -105,7 +82,7 @@ class Adjoint(eqx.Module):
             interval = timeline.intervals[jnp.minimum(stop, timeline.num_segments - 1)]
             _, pull = jax.vjp(
                 lambda p, u: eqx.combine(p, system).enter(interval, u),
-                self.parameters,
+                self.hamiltonian.parameters,
                 self.outputs[row],
             )
             extra, values = pull(values + offset)
@@ -128,12 +105,7 @@ class Adjoint(eqx.Module):
             for f, g in zip(*map(jax.tree.leaves, (integrands, state.gross)), strict=True)
             if f.size
         ]
-        if (
-            not leaves
-            or stepper.system.generator._is_stepwise
-            and not stepper.system.overrides("source")
-            and self.weights is None
-        ):
+        if not leaves or stepper.system.is_stepwise:
             return jnp.zeros((), state.values.dtype)
         errors = jnp.stack(
             [
@@ -163,7 +135,7 @@ class Adjoint(eqx.Module):
         times = timeline.times_in(segment, record.position.clock.high + offsets)
         fractions = offsets / jnp.where(record.length > 0, record.length, 1)
         primal = mix(basis.interpolation(fractions), record.nodal)
-        sources = self._sources(times, interval, primal)
+        sources = self.hamiltonian.sources(times, interval, primal)
         supply = 0.0
         if sources is not None:
             supply = (
@@ -172,17 +144,17 @@ class Adjoint(eqx.Module):
                 * self._sizes(jnp.abs(sources).max(axis=0), primal[0])
             )
         norm, peaks = self._norm(state, primal[0], supply)
-        rates = system.rates_at(times, interval, dtype)
+        rates = self.hamiltonian.rates(times, interval, dtype)
         attempt = attempt_cell(
-            control, not system.forward, rates, sources, state.values, length, norm, self.rtol
+            control, not system.forward, rates[0], sources, state.values, length, norm, self.rtol
         )
 
         adjoint = mix(basis.interpolation(control.points), attempt.nodal)
         if system.overrides("source"):
             adjoint += state.offset[None]
-        energies, integrands = jax.vmap(
-            jax.value_and_grad(self._hamiltonian), (None, 0, None, 0, 0)
-        )(self.parameters, times, interval, primal, adjoint)
+        energies, integrands = self.hamiltonian.evaluate(
+            times, interval, rates, primal, adjoint, np.r_[0, basis.weights]
+        )
         error = jnp.maximum(attempt.error, self._quadrature_error(state, integrands, length))
         parts = jax.tree.map(
             lambda f: length.astype(f.dtype) * mix(basis.weights, f[1:]), integrands
@@ -257,8 +229,8 @@ class Adjoint(eqx.Module):
             values=zero,
             offset=zero[:, :1],
             peaks=jnp.zeros((2, len(zero)), zero.dtype),
-            gradient=jax.tree.map(jnp.zeros_like, self.parameters),
-            gross=jax.tree.map(lambda _: 0 * timeline.span, self.parameters),
+            gradient=jax.tree.map(jnp.zeros_like, self.hamiltonian.parameters),
+            gross=jax.tree.map(lambda _: 0 * timeline.span, self.hamiltonian.parameters),
             stops=jnp.zeros_like(timeline.stops),
             attempts=jnp.int32(0),
             status=status,

@@ -14,6 +14,7 @@ from . import uniformisation
 from .adaptive import Stepper
 from .adjoint import Adjoint
 from .control import Control
+from .hamiltonian import Hamiltonian
 from .results import Sweep
 from .system import System
 from .tape import empty_tape, first_checkpoint
@@ -65,7 +66,7 @@ def _refuse_higher_order(primals: Any, tangents: Any) -> Any:
 
 @eqx.filter_custom_vjp
 def adaptive_sweep(problem: Problem, control: Control, status: Int[Array, ""]) -> Sweep:
-    if control.solver.choice != "auto" or not uniformisation.applies_to(problem[0]):
+    if control.solver.choice != "auto" or not problem[0].is_stepwise:
         return _sweep(problem, control, status, taped=False)[0]
     cheap = (status == 0) & uniformisation.is_cheap(*problem, control)
     shortcut = uniformisation.uniformised_sweep(*problem, control, cheap)
@@ -93,8 +94,9 @@ def _backward(
     if cotangent.integrals is not None:
         weights = jnp.cumsum(cotangent.integrals[::-1], axis=0)[::-1][1:]
     cotangents = jnp.zeros_like(outputs) if cotangent.values is None else cotangent.values
-    stepper, parameters = Stepper(system, timeline, control), eqx.filter(system, perturbed[0])
-    adjoint = Adjoint(stepper, parameters, outputs, *_first_order_only((cotangents, weights)))
+    cotangents, weights = _first_order_only((cotangents, weights))
+    hamiltonian = Hamiltonian(system, eqx.filter(system, perturbed[0]), weights)
+    adjoint = Adjoint(Stepper(system, timeline, control), hamiltonian, outputs, cotangents)
     # NaN from the caller is passed on as JAX would, and is no failure of the solve.
     poisoned = ~jnp.isfinite(cotangents).all() | (
         weights is not None and ~jnp.isfinite(weights).all()

@@ -43,6 +43,15 @@ class System(eqx.Module):
     def graph(self) -> Graph:
         return self.generator._graph
 
+    @property
+    def has_integrals(self) -> bool:
+        return self.overrides("source") or self.overrides("integrand")
+
+    @property
+    def is_stepwise(self) -> bool:
+        """Whether nothing at all varies between stops."""
+        return self.generator._is_stepwise and not self.has_integrals
+
     def overrides(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(System, method)
 

@@ -32,11 +32,6 @@ class _Series(NamedTuple):
     total_weight: Scalar
 
 
-def applies_to(system: System) -> bool:
-    has_integrals = system.overrides("source") or system.overrides("integrand")
-    return system.generator._is_stepwise and not has_integrals
-
-
 def _segment_rates(system: System, timeline: Timeline, segment: Array, like: Vectors) -> Array:
     """The rates times the segment's length."""
     length = timeline.length(segment)
