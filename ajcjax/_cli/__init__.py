@@ -5,8 +5,11 @@ text. It reports a user's mistake by raising `ValueError` or `OSError`.
 """
 
 import argparse
+import contextlib
+import io
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 from typing import NoReturn
 
 import jax
@@ -14,6 +17,7 @@ import jax
 from .. import __version__
 from .._status import SolveError
 from . import anneal, solve
+from .names import printable
 
 COMMANDS = {"anneal": anneal, "solve": solve}
 
@@ -33,7 +37,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     jax.config.update("jax_enable_x64", True)
     try:
         args = _build_parser().parse_args(argv)
-        COMMANDS[args.command].run(args)
+        with warnings.catch_warnings(), _tolerant_stdout():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", str(message))
+            COMMANDS[args.command].run(args)
     except _UsageError as error:
         return _complain(str(error), code=2)
     except OSError as error:
@@ -65,8 +71,25 @@ def _build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+@contextlib.contextmanager
+def _tolerant_stdout() -> Iterator[None]:
+    """A name that the terminal cannot show is no reason to fail."""
+    stream = sys.stdout
+    if not isinstance(stream, io.TextIOWrapper):
+        yield
+        return
+    errors = stream.errors
+    stream.reconfigure(errors="backslashreplace")
+    try:
+        yield
+    finally:
+        stream.reconfigure(errors=errors)
+
+
 def _complain(message: str, code: int = 1) -> int:
-    # Messages quote files, whose control characters must not reach the terminal.
-    line = "".join(c if c.isprintable() else " " for c in message)
-    print(f"ajcjax: error: {line}", file=sys.stderr)
+    _say("error", message)
     return code
+
+
+def _say(kind: str, message: str) -> None:
+    print(f"ajcjax: {kind}: {printable(message)}", file=sys.stderr)

@@ -3,8 +3,32 @@
 import argparse
 from typing import Any
 
-from .._files import read_landscape
+from .._files import read_landscape, read_model
+from .._files.model import CHOICES
 from .._landscape import Landscape
+from .._model import Model
+
+
+def add_model_options(parser: argparse.ArgumentParser) -> None:
+    group = _text_options(parser)
+    group.add_argument("--labels", metavar="FILE", help="a .lab file (default: that of a .tra)")
+    group.add_argument("--transpose", action="store_true", help="read columns as sources")
+    group.add_argument(
+        "--assume-rates", action="store_true", help="accept rates that look like probabilities"
+    )
+    group.add_argument("--variable", metavar="NAME", help="the array to read from a .mat or .npz")
+    helps = {
+        "layout": "what a table holds",
+        "numbering": "how an edge list gives its states",
+        "unlisted": "the rate of a transition that a later time of an edge list leaves out",
+    }
+    for name, choices in CHOICES.items():
+        group.add_argument(f"--{name}", choices=choices, help=helps[name])
+
+
+def load_model(path: str, args: argparse.Namespace) -> Model:
+    options = _pick(args, "labels", "transpose", "assume_rates", "variable", *CHOICES)
+    return read_model(path, **options)
 
 
 def add_landscape_options(parser: argparse.ArgumentParser) -> None:

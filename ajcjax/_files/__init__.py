@@ -1,6 +1,7 @@
 """Reading models and landscapes from users' files."""
 
 from .landscape import read_landscape
+from .model import read_model
 from .table import read_table as read_table
 
-__all__ = ["read_landscape"]
+__all__ = ["read_landscape", "read_model"]

@@ -68,7 +68,7 @@ def parse_count(source: Source, cell: str, what: str, line: int) -> int:
     return int(float(cell))
 
 
-def require_count(source: Source, what: str, claimed: int, found: int, line: int) -> None:
+def require_count(source: Source, what: str, claimed: int, found: int, line: int | None) -> None:
     if found != claimed:
         cause = "is cut short" if found < claimed else "goes on too long"
         raise source.error(

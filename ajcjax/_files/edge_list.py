@@ -1,0 +1,198 @@
+"""Tables with one transition in each row."""
+
+import dataclasses
+import re
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .numbers import is_number, parse_numbers, parse_states
+from .rates import Rates, numbered_from_one
+from .source import listing, option, quote
+from .table import Row, Table, column_name, is_comment, split_line
+
+MAX_PIECES = 100_000
+
+# For each role, the names that mean it. An earlier name wins over a later one.
+_ROLES = {
+    "source": ("source", "from", "src", "origin", "row", "i"),
+    "target": ("target", "to", "dst", "dest", "destination", "column", "col", "j"),
+    "rate": ("rate", "rate constant", "transition rate", "k", "q", "weight", "value"),
+    "time": ("time", "start time", "t"),
+}
+_PADDED = re.compile(r"0\d+")
+
+
+def find_roles(header: Row) -> dict[str, int]:
+    """The column of each role that the header names."""
+    names = [re.sub(r"[\s_]+", " ", column_name(cell)) for cell in header]
+    names = [re.sub(r" ?(state|node)s?$|(?<=[a-z]{4})s$", "", name) for name in names]
+    found = {role: [name for name in _ROLES[role] if name in names] for role in _ROLES}
+    return {role: names.index(matches[0]) for role, matches in found.items() if matches}
+
+
+def is_edge_header(header: Row) -> bool:
+    return {"source", "target", "rate"} <= find_roles(header).keys()
+
+
+def read_edge_list(table: Table, numbering: str | None, unlisted: str | None) -> Rates:
+    roles = _roles(table)
+    cells = [row[k] for row in table.rows for k in (roles["source"], roles["target"])]
+    states, size, names = _states(table, cells, numbering)
+    numbers = table.numbers([roles[role] for role in ("rate", "time") if role in roles])
+    sources, targets, values = states[::2], states[1::2], numbers[:, 0]
+    rates = Rates(
+        size,
+        sources,
+        targets,
+        values,
+        np.array(table.lines),
+        times=numbers[:, 1] if "time" in roles else None,
+        names=names,
+        declared="time" in roles or (_says_rate(table, roles) and (sources != targets).all()),
+        # Negative entries show a sparse matrix, written out with its diagonal.
+        has_loops=not (values[sources == targets] < 0).any(),
+    )
+    return rates if rates.times is None else _schedule(table, rates, rates.times, unlisted)
+
+
+def _says_rate(table: Table, roles: dict[str, int]) -> bool:
+    return table.header is not None and "rate" in table.names[roles["rate"]]
+
+
+def _roles(table: Table) -> dict[str, int]:
+    if table.header is None:
+        if table.width != 3:
+            raise table.source.error(
+                f"The table has {len(table.rows)} rows and {table.width} columns, so it is no "
+                "square matrix, and without a header an edge list has just source, target and "
+                "rate. Is it cut short? Else add a header such as time,source,target,rate.",
+                table.lines[0],
+            )
+        return {"source": 0, "target": 1, "rate": 2}
+    roles = find_roles(table.header)
+    missing = [role for role in ("source", "target", "rate") if role not in roles]
+    if missing:
+        raise table.source.error(
+            f"The header above ({listing(table.header)}) has no {missing[0]} column, and the "
+            f"{len(table.rows)} rows are no square matrix. An edge list needs columns named "
+            "source, target and rate, and may have one named time.",
+            table.lines[0],
+        )
+    for k, name in enumerate(table.names):
+        is_repeat = k not in roles.values() and name in (table.names[r] for r in roles.values())
+        if is_repeat or ("time" not in roles and re.match(r"(time|t)[\s_/]", name)):
+            raise table.source.error(
+                f"The column {quote(table.header[k])} above is ambiguous. Name exactly one column "
+                "each source, target, rate and, for piecewise rates, time; rename the others.",
+                table.lines[0],
+            )
+    return roles
+
+
+def _states(
+    table: Table, cells: list[str], numbering: str | None
+) -> tuple[Int[np.ndarray, " cells"], int, tuple[str, ...] | None]:
+    """Each cell's state, the number of states, and their names unless they count from 0."""
+    distinct = list(dict.fromkeys(cells))
+    if "" in distinct:
+        raise table.source.error("A state is missing.", table.lines[cells.index("") // 2])
+    if numbering == "names" or (numbering is None and not _are_numbers(distinct)):
+        _refuse_hidden_rows(table)
+        index = {name: k for k, name in enumerate(distinct)}
+        return np.array([index[cell] for cell in cells]), len(index), tuple(index)
+    lines = np.repeat(table.lines, 2)
+    if numbering is None:
+        numbering = _guess_numbering(table, cells, lines, len(distinct))
+    states = parse_states(table.source, cells, lines)
+    size = int(states.max())
+    if numbering == "from0":
+        return states, size + 1, None
+    if states.min() == 0:
+        raise table.source.error(
+            "There is no state 0 when counting from 1.", lines[states.argmin()]
+        )
+    return states - 1, size, numbered_from_one(size)
+
+
+def _are_numbers(cells: list[str]) -> bool:
+    """Leading zeros, as in the bit patterns 01 and 10, mark names."""
+    return all(cell.isdecimal() or is_number(cell) for cell in cells) and not any(
+        map(_PADDED.fullmatch, cells)
+    )
+
+
+def _guess_numbering(table: Table, cells: list[str], lines: np.ndarray, count: int) -> str:
+    values = parse_numbers(table.source, cells, lines)
+    whole = (values >= 0) & (values == np.floor(values))
+    if not whole.all():
+        k, cause = np.argmin(whole), "is not a whole number from 0"
+    elif values.min() > 1:
+        k, cause = np.argmin(values), "is the lowest, so it is unclear where counting starts"
+    elif values.max() > 2 * count + 1000:
+        table.source.limit("states", values.max(), lines[np.argmax(values)])
+        k, cause = np.argmax(values), f"is far above the {count} states that occur"
+    else:
+        return "from0" if values.min() == 0 else "from1"
+    raise table.source.error(
+        f"The state {quote(cells[k])} {cause}. Correct it, or pass "
+        f'{option("numbering", "names")}, "from0" or "from1".',
+        lines[k],
+    )
+
+
+def _refuse_hidden_rows(table: Table) -> None:
+    """A state named "#1" would turn its transitions into comments."""
+    for line, text in enumerate(table.source.raw_lines, 1):
+        if text.startswith("#") and text[1:2].strip() and is_comment(text):
+            row = split_line(text, table.separator)
+            if len(row) == table.width and any(map(is_number, row)):
+                raise table.source.error(
+                    f"{quote(row[0])} may be a state or begin a comment. Put a name in double "
+                    "quotes, or a space after a comment's #.",
+                    line,
+                )
+
+
+def _schedule(
+    table: Table, rates: Rates, times: Float[np.ndarray, " entries"], unlisted: str | None
+) -> Rates:
+    """Check the times, and settle what holds for a transition that a later time leaves out."""
+    source = table.source
+    if np.isnan(times).any():
+        raise source.error("The time is not a number.", rates.line(np.argmax(np.isnan(times))))
+    starts, piece = np.unique(times, return_inverse=True)
+    edges, edge = np.unique(rates.sources * rates.size + rates.targets, return_inverse=True)
+    if len(starts) > MAX_PIECES:
+        raise source.error(
+            f"{len(starts):,} different times are above the limit of {MAX_PIECES:,}."
+        )
+    # Every piece stores a rate for every edge and state.
+    source.limit("transitions", len(starts) * max(len(edges), rates.size))
+    if (rates.sources == rates.targets).all():
+        raise source.error("Every row leads from a state to itself, so there are no rates.")
+    slots, shape = piece * len(edges) + edge, (len(starts), len(edges))
+    values = np.bincount(slots, rates.values, shape[0] * shape[1]).reshape(shape)
+    listed = np.bincount(slots, minlength=values.size).reshape(shape) > 0
+    latest = np.maximum.accumulate(np.where(listed, np.arange(shape[0])[:, None], 0))
+    kept = np.take_along_axis(values, latest, axis=0)
+    pieces, left_out = np.nonzero(~listed & (kept != 0))
+    sources, targets = np.divmod(edges[left_out], rates.size)
+    if unlisted is None and len(pieces):
+        source.warn(
+            f"The transition from {rates.name(sources[0])} to {rates.name(targets[0])} is not "
+            f"listed at time {starts[pieces[0]]:g}, so its rate is then 0. Pass "
+            f'{option("unlisted", "keep")} to keep earlier rates, or "zero" to confirm.'
+        )
+    if unlisted != "keep":
+        return rates
+    added = {
+        "sources": sources,
+        "targets": targets,
+        "values": kept[pieces, left_out],
+        "times": starts[pieces],
+        "lines": np.full(len(pieces), table.lines[-1]),
+    }
+    return dataclasses.replace(
+        rates, **{name: np.append(getattr(rates, name), more) for name, more in added.items()}
+    )
