@@ -1,0 +1,241 @@
+"""Chunks, failures and stores, on one device."""
+
+import json
+import logging
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from test_transformations import counted_compilations
+
+import ajcjax as ajc
+from ajcjax import Status
+from ajcjax._batch import devices
+
+X = np.linspace(1, 2, 7)
+
+
+def run(function, inputs, **options):
+    return ajc.run_batch(function, inputs, progress=False, **options)
+
+
+def spy(calls):
+    """A function that lists the members it is run on."""
+
+    def note(x):
+        calls.append(float(x))
+        return x
+
+    return lambda x: jnp.sin(jax.pure_callback(note, x, x, vmap_method="sequential"))
+
+
+class Ramp(eqx.Module):
+    knots: jax.Array
+    name: str = eqx.field(static=True)
+
+
+@pytest.mark.parametrize(("size", "chunk_size"), [(0, None), (1, 5), (7, 3), (131, None)])
+def test_any_batch_size_compiles_once(size, chunk_size):
+    def function(x):
+        return {"square": x**2, "pair": (x > 1, 3)}
+
+    x = np.linspace(0, 2, size)
+    with counted_compilations() as compilations:
+        run(function, x + 1, chunk_size=chunk_size)
+        batch = run(function, x, chunk_size=chunk_size)
+    assert len(compilations) == (size > 0)
+    assert_allclose(batch.values["square"], x**2)
+    assert_array_equal(batch.values["pair"], [x > 1, np.full(size, 3)])
+    assert batch.success.shape == (size,) and batch.success.all()
+
+
+def test_modules_keys_and_shared_leaves(tolerance):
+    def function(inputs):
+        ramp, key, power = inputs
+        return jax.grad(lambda ramp: (ramp.knots**power).sum())(ramp), jax.random.bits(key), "text"
+
+    knots, keys = np.arange(10.0).reshape(5, 2), jax.random.split(jax.random.key(0), 5)
+    gradient, bits, text = run(function, (Ramp(knots, "r"), keys, 3), chunk_size=2).values
+    assert_allclose(gradient.knots, 3 * knots**2, rtol=tolerance)
+    assert gradient.knots.dtype == jnp.result_type(float)
+    assert_array_equal(bits, jax.vmap(jax.random.bits)(keys))
+    assert (gradient.name, text) == ("r", "text")
+
+
+def test_a_changed_closure_is_not_served_from_the_cache():
+    table = np.ones(2000)
+
+    def function(x):
+        return (x * table.copy()).sum()
+
+    assert_allclose(run(function, X).values, 2000 * X)
+    table[1000] = 2
+    assert_allclose(run(function, X).values, 2001 * X)
+
+
+def test_default_chunks_fit_the_memory_budget(monkeypatch, tmp_path):
+    monkeypatch.setattr(devices, "HOST_BYTES", 10**6)
+    x = np.linspace(1, 2, 40)
+    batch = run(lambda x: jnp.sort(x * np.arange(10**4))[-1], x, store=tmp_path)
+    assert_allclose(batch.values, 9999 * x)
+    sizes = [len(np.load(path)["members"]) for path in tmp_path.glob("*.npz")]
+    assert 1 < max(sizes) <= 10**6 / 80_000
+
+
+def test_nan_marks_a_member_and_infinity_does_not(capsys):
+    batch = ajc.run_batch(lambda x: (x, jnp.log(x)), np.array([1.0, -1, 0]), chunk_size=2)
+    assert_array_equal(batch.status, [0, Status.MEMBER_FAILED, 0])
+    assert "1 of 3 failed" in repr(batch)
+    assert "3/3" in (bar := capsys.readouterr().err) and "1 failed" in bar
+
+
+@pytest.mark.parametrize("throw", [False, True])
+def test_a_failed_solve_spoils_no_other_member(throw, caplog):
+    def function(rates):
+        generator = ajc.from_rates([0, 0], [1, 2], rates, num_states=3)
+        states = np.arange(3)
+        return ajc.stationary_committor(generator, states == 1, states == 2, throw=throw)
+
+    rates = np.array([[1.0, 1], [-1, 1], [3, 1], [1, 4], [1, np.nan]])
+    with caplog.at_level(logging.ERROR):
+        batch = run(function, rates, chunk_size=2)
+    assert_array_equal(batch.status, np.array([0, 1, 0, 0, 1]) * Status.INVALID_RATES)
+    assert_array_equal(batch.values.status, batch.status)
+    assert_allclose(batch.values.values[:, 0], [0.5, np.nan, 0.75, 0.2, np.nan])
+    assert not caplog.records
+
+
+def test_other_errors_stop_the_run_and_it_resumes(tmp_path):
+    class Full(list):
+        def append(self, x):
+            if x > X[4]:
+                raise OSError("the disk is full")
+
+    with pytest.raises(Exception, match="the disk is full"):
+        run(spy(Full()), X, chunk_size=2, store=tmp_path)
+    partial = ajc.load_batch(tmp_path)
+    assert_array_equal(partial.status, 4 * [0] + 3 * [Status.NOT_RUN])
+    assert_allclose(partial.values, np.where(partial.success, np.sin(X), np.nan))
+
+    calls = []
+    for _ in range(2):
+        assert_allclose(run(spy(calls), X, chunk_size=3, store=tmp_path).values, np.sin(X))
+    assert calls == list(X[4:])
+
+
+def experiment(scale=2.0, entry=0.0, operation=jnp.sin, steps=3, seed=0):
+    table, key = np.zeros(5000), jax.random.key(seed)
+    table[2500] = entry
+
+    @jax.jit
+    def step(_, x):
+        return operation(scale * x) + jnp.sum(x * table) + jax.random.uniform(key)
+
+    return lambda x: jax.lax.fori_loop(0, steps, step, x)
+
+
+@pytest.fixture
+def store(tmp_path):
+    run(experiment(), X, chunk_size=4, store=tmp_path / "new" / "store")
+    return tmp_path / "new" / "store"
+
+
+def edit_manifest(store, **changes):
+    path = store / "experiment.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | changes))
+
+
+def test_a_different_experiment_is_refused(store):
+    before = {path: path.read_bytes() for path in store.iterdir()}
+    changes = {"scale": 2 + 1e-15, "entry": 1e-30, "operation": jnp.cos, "steps": 4, "seed": 1}
+    for name, value in changes.items():
+        with pytest.raises(ValueError, match="different experiment: the function's code"):
+            run(experiment(**{name: value}), X, store=store)
+    for inputs in (X[:-1], X[::-1], np.nextafter(X, 3)):
+        with pytest.raises(ValueError, match="different experiment: the inputs"):
+            run(experiment(), inputs, store=store, check_code=False)
+    with pytest.raises(ValueError, match="returns other arrays"):
+        run(lambda x: (x, x), X, store=store, check_code=False)
+    assert run(experiment(), X, store=store).success.all()
+    assert before == {path: path.read_bytes() for path in store.iterdir()}
+
+
+def test_after_an_upgrade_a_store_loads_and_resumes_on_request(store):
+    expected = ajc.load_batch(store).values
+    (store / "chunk-000000004.npz").unlink()
+    edit_manifest(store, written_by="ajcjax 0.0.1")
+
+    def retraced(x):
+        return experiment()(x * 1.0 + 0.0)
+
+    with pytest.raises(ValueError, match=r"then ajcjax 0\.0\.1.*check_code=False"):
+        run(retraced, X, store=store)
+    assert_allclose(run(retraced, X, store=store, check_code=False).values, expected)
+    assert ajc.load_batch(store).success.all()
+
+
+def test_damaged_foreign_and_newer_files_are_named(store, tmp_path):
+    chunk = store / "chunk-000000004.npz"
+    run(jnp.sin, X, chunk_size=4, store=tmp_path / "other")
+    np.savez(tmp_path / "pickled.npz", members=np.array([{}]))
+    others = tmp_path / "other" / chunk.name, tmp_path / "pickled.npz"
+    for content in (b"", chunk.read_bytes()[:-30], *(path.read_bytes() for path in others)):
+        chunk.write_bytes(content)
+        with pytest.raises(ValueError, match=f"{chunk.name} cannot be used.*Delete it"):
+            ajc.load_batch(store)
+    edit_manifest(store, version=2)
+    with pytest.raises(ValueError, match="Upgrade ajcjax"):
+        ajc.load_batch(store)
+    (store / "experiment.json").unlink()
+    with pytest.raises(ValueError, match="neither a store"):
+        run(experiment(), X, store=store)
+    with pytest.raises(FileNotFoundError, match="not a store"):
+        ajc.load_batch(store)
+
+
+def test_a_store_is_plain_numpy_and_loads_as_plain_containers(tmp_path):
+    run(lambda x: [x, None, {"a/b": Ramp(x * jnp.ones(2), "r")}], X, chunk_size=4, store=tmp_path)
+    with np.load(tmp_path / "chunk-000000004.npz", allow_pickle=False) as chunk:
+        assert_array_equal(chunk["values[0]"], X[chunk["members"]])
+    x, nothing, nested = ajc.load_batch(tmp_path).values
+    assert nothing is None
+    assert_array_equal(nested["a/b"]["knots"], np.c_[X, x])
+
+
+def test_a_store_of_version_1_opens(tmp_path):
+    """Released stores look like this. Never edit it; add a test for each new version."""
+    inputs = "de72ec79b6bb222c2565d821c28ea0f5b12e5b1a99b257187ce0246447d56413"
+    arrays = [
+        {"name": "status", "dtype": "int32", "shape": [], "is_status": True},
+        {"name": "values[0]", "dtype": "float64", "shape": [], "is_status": False},
+    ]
+    manifest = {"format": "ajcjax-batch", "version": 1, "written_by": "ajcjax 0.1.0"}
+    manifest |= {"num_members": 2, "inputs": inputs, "program": "0", "values": ["values[0]"]}
+    (tmp_path / "experiment.json").write_text(json.dumps(manifest | {"arrays": arrays}))
+    chunk = {"members": [0], "status": np.int32([0]), "values[0]": [7.0]}
+    np.savez(tmp_path / "chunk-000000000.npz", experiment=inputs + "0", **chunk)
+    assert_array_equal(ajc.load_batch(tmp_path).values, [[7, np.nan]])
+    resumed = run(lambda x: (-x,), np.array([1.0, 2]), store=tmp_path, check_code=False)
+    assert_array_equal(resumed.values, [[7, -2]])
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: run(jnp.sum, [np.ones(2), np.ones(2)]), "Stack a list"),
+        (lambda: run(jnp.sum, (1.0, 2.0)), "Stack a list"),
+        (lambda: run(sum, (np.ones(2), np.ones(3))), "one row for each member"),
+        (lambda: run(jnp.sin, X, chunk_size=0), "at least 1"),
+        (lambda: run(jnp.sin, X, devices=[]), "distinct devices"),
+        (lambda: run(jnp.sin, X, devices=2), "list of devices"),
+        (lambda: run(lambda x: x.astype(jnp.bfloat16), X), "NumPy cannot hold"),
+        (lambda: run(lambda x: jnp.full(10**9, x), X), "GiB.*Return less"),
+        (lambda: jax.jit(lambda x: run(jnp.sin, x))(X), "cannot be traced"),
+    ],
+)
+def test_bad_input_names_the_remedy(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
