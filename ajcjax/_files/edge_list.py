@@ -159,8 +159,13 @@ def _schedule(
 ) -> Rates:
     """Check the times, and settle what holds for a transition that a later time leaves out."""
     source = table.source
-    if np.isnan(times).any():
-        raise source.error("The time is not a number.", rates.line(np.argmax(np.isnan(times))))
+    if not (times < np.inf).all():
+        k = np.argmin(times < np.inf)
+        raise source.error(
+            f"The time is {times[k]}. A row gives the time from which its rate holds; the last "
+            "rates hold for ever, and need no row to end them.",
+            rates.line(k),
+        )
     starts, piece = np.unique(times, return_inverse=True)
     edges, edge = np.unique(rates.sources * rates.size + rates.targets, return_inverse=True)
     if len(starts) > MAX_PIECES:

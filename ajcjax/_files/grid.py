@@ -32,11 +32,13 @@ def arrange_on_grid(
             f"The coordinates span a grid of shape {shape}, above the limit of "
             f"{LIMITS['states']:,} states. Is every column before the energy a coordinate?"
         )
-    flat = np.ravel_multi_index(indices, shape)
+    # Counting as the file does puts a missing point next to the line that is named.
+    nesting = "F" if len(set(indices[0][:2])) == 2 else "C"
+    flat = np.ravel_multi_index(indices, shape, order=nesting)
     order = np.argsort(flat, kind="stable")
 
     def describe(state: int) -> str:
-        point = zip(names, axes, np.unravel_index(state, shape), strict=True)
+        point = zip(names, axes, np.unravel_index(state, shape, nesting), strict=True)
         return ", ".join(f"{name} = {axis[k]:.6g}" for name, axis, k in point)
 
     repeats = np.flatnonzero(np.diff(flat[order]) == 0)
@@ -55,7 +57,7 @@ def arrange_on_grid(
             "that cannot be entered the energy inf.",
             lines[order[max(gap - 1, 0)]],
         )
-    return values[order, -1].reshape(shape), axes
+    return values[order, -1].reshape(shape, order=nesting).copy(), axes
 
 
 def _axis(

@@ -10,7 +10,7 @@ from .numbers import parse_states
 from .rates import Labels
 from .source import Lines, Source, quote
 
-_DECLARATION = re.compile(r'(\d+)\s*=\s*"([^"]*)"')
+_DECLARATION = re.compile(r'(?<!\d)(\d+)\s*=\s*"([^"]*)"')
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 
 Marks = list[tuple[str, str, int]]  # state, label and line

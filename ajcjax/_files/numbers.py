@@ -15,7 +15,8 @@ _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{group}\s']\d{{3}})+([{mark}]\d*)?")
     for mark, group in (".,", ",.")
 }
-_COMMA_EITHER_WAY = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
+_EITHER_WAY = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
+_TO_ASCII = str.maketrans({"−": "-", "∞": "inf", "－": "-", "＋": "+", "．": "."})
 
 
 def is_number(cell: str) -> bool:
@@ -28,6 +29,8 @@ def parse_numbers(
 ) -> Float[np.ndarray, " cells"]:
     """The cells of one or more columns, row after row, all with the same decimal mark."""
     joined = "".join(cells)
+    if semicolons and source.decimal is None and "," not in joined:
+        _warn_if_points_part_thousands(source, cells)
     if source.decimal != "," and "_" not in joined:
         with contextlib.suppress(ValueError):
             return np.fromiter(map(float, cells), float, len(cells))
@@ -79,7 +82,7 @@ def require_count(source: Source, what: str, claimed: int, found: int, line: int
 
 
 def _parse(cell: str, mark: str) -> float | None:
-    cell = cell.replace("−", "-").replace("∞", "inf")
+    cell = cell.translate(_TO_ASCII)
     if _GROUPED[mark].fullmatch(cell):
         cell = re.sub(rf"[^-+\d{mark}]", "", cell)
     if "_" in cell or (mark == "," and "." in cell):
@@ -92,15 +95,29 @@ def _parse(cell: str, mark: str) -> float | None:
 
 
 def _decimal_mark(source: Source, cells: Sequence[str], lines: np.ndarray, semicolons: bool) -> str:
-    commas = [cell for cell in dict.fromkeys(cells) if "," in cell and is_number(cell)]
-    if not commas:
+    """The mark that the cells show. Thousands are parted only where both marks show it."""
+    if not any("," in cell for cell in cells):
         return "."
-    point = next((cell for cell in cells if "." in cell and is_number(cell)), None)
-    if point is None and (semicolons or not all(map(_COMMA_EITHER_WAY.fullmatch, commas))):
-        return ","
-    beside = "" if point in (None, commas[0]) else f", beside {quote(point or '')},"
+    marked = [c for c in dict.fromkeys(cells) if ("," in c or "." in c) and is_number(c)]
+    marks = [max(".,", key=cell.rfind) for cell in marked]
+    if len(set(marks)) > 1:
+        rare = marks.index(min(".,", key=marks.count))
+        cell, cause = marked[rare], "has another decimal mark than the numbers around it"
+    elif "," in marks and not semicolons and all(map(_EITHER_WAY.fullmatch, marked)):
+        cell, cause = marked[0], "may have a decimal comma or a comma between thousands"
+    else:
+        return marks[0] if marks else "."
     raise source.error(
-        f"The comma in {quote(commas[0])}{beside} may be a decimal mark or part thousands. Use "
-        f'one decimal mark throughout, and name it with {option("decimal", ",")} or ".".',
-        lines[cells.index(commas[0])],
+        f"{quote(cell)} {cause}. Use one decimal mark throughout, and name it with "
+        f'{option("decimal", ",")} or ".".',
+        lines[cells.index(cell)],
     )
+
+
+def _warn_if_points_part_thousands(source: Source, cells: Sequence[str]) -> None:
+    points = [cell for cell in cells if "." in cell]
+    if points and all(map(_EITHER_WAY.fullmatch, points)):
+        source.warn(
+            f"{quote(points[0])} was read with a decimal point. If the point parts thousands, "
+            f"pass {option('decimal', ',')}."
+        )

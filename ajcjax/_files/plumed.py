@@ -33,8 +33,6 @@ def read_plumed(source: Source) -> Landscape:
             f"The rows have {table.width} columns, but `#! FIELDS` names {len(fields)}.",
             table.lines[0],
         )
-    if table.header is not None and any(cell[:1].isdigit() for cell in table.header):
-        raise source.error("The row above this one is not a row of numbers.", table.lines[0])
     energy, axes = arrange_on_grid(source, table.numbers(range(len(names) + 1)), table.lines, names)
     periodic = tuple(_is_periodic(source, settings, name) for name in names)
     for name, axis, wraps in zip(names, axes, periodic, strict=True):
@@ -85,7 +83,7 @@ def _require_whole_axis(
     step = axis[1] - axis[0] if len(axis) > 1 else (high - low) * wraps
     excess = (axis[-1] - axis[0] + step) - (high - low) if wraps else axis[-1] - high
     span = f"{name} runs from {axis[0]:g} to {axis[-1]:g}, the header from {low:g} to {high:g}"
-    if excess < -0.75 * step or (len(axis) == 1 and high > low):
+    if min(excess, low - axis[0]) < -0.75 * step or (len(axis) == 1 and high > low):
         raise source.error(
             f"The file is cut short or has points missing: {span}. Export it again, or correct "
             f"min_{name} and max_{name}.",

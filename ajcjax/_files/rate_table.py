@@ -16,7 +16,7 @@ def read_rate_table(
     source: Source, layout: str | None, numbering: str | None, unlisted: str | None
 ) -> Rates:
     table = parse_table(source, is_edge_header if layout != "matrix" else lambda row: False)
-    square = _as_square(table)
+    square = _as_square(_without_notes(table))
     layout = layout or _guess_layout(table, square)
     if layout == "edges":
         return read_edge_list(table, numbering, unlisted)
@@ -27,6 +27,17 @@ def read_rate_table(
             table.lines[-1],
         )
     return _read_dense(square)
+
+
+def _without_notes(table: Table) -> Table:
+    """The columns of numbers, after the column that names the rows if there is one."""
+    if table.header is None or table.is_numeric(table.width - 1) or len(table.rows) > table.width:
+        return table
+    texts = [k for k in range(table.width) if not any(is_number(row[k]) for row in table.rows)]
+    names = [k for k in texts if k == 0 or set(table.column(k)) <= set(table.header)]
+    kept = names[:1] + sorted(set(range(table.width)) - set(texts))
+    header, *rows = (tuple(row[k] for k in kept) for row in (table.header, *table.rows))
+    return dataclasses.replace(table, header=header, rows=rows)
 
 
 def _as_square(table: Table) -> Table | None:

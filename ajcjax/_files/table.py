@@ -6,6 +6,7 @@ import dataclasses
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +40,7 @@ class Table:
     def width(self) -> int:
         return len(self.rows[0])
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(map(column_name, self.header or ()))
 
@@ -146,7 +147,7 @@ def _without_comment(line: str) -> str:
     if is_comment(line):
         return ""
     head, _, tail = line.partition(" # ")
-    return line if '"' in head or re.search(r"[,;\t]\s*[-+.\d]", tail) else head
+    return line if '"' in head or re.search(r"[,;\t] *[-+.\d]", tail) else head
 
 
 def _last_lines(texts: list[str]) -> list[str]:
@@ -209,7 +210,7 @@ def _find_header(
             return row, next((k for k, _ in above if k > index), first)
     start = first
     for index, row in reversed(above):
-        if _is_matrix_header(row, rows[start:], width):
+        if len(rows) - start == width - 1 and _is_matrix_header(row, rows[start:], width):
             return ("", *row)[-width:] if len(row) < width else row, start
         cells = row[: _width(row)]
         has_number = any(map(is_number, cells))
@@ -226,7 +227,7 @@ def _find_header(
 
 def _is_matrix_header(row: Row, below: list[Row], width: int) -> bool:
     """Whether a row lists the states that begin the rows below, with or without a corner."""
-    if len(below) != width - 1 or _width(row) not in (width - 1, width):
+    if _width(row) not in (width - 1, width):
         return False
     return set(row[: _width(row)][1 - width :]) == {other[0] for other in below}
 
