@@ -1,5 +1,7 @@
 """Running costs, occupation and thermodynamics against SciPy and closed forms."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,7 @@ import pytest
 import scipy.integrate
 import scipy.special
 from numpy.testing import assert_allclose
-from references import central_differences, dense_generator, radau, sqra_matrix
+from references import central_differences, dense_generator
 
 import ajcjax as ajc
 
@@ -21,20 +23,36 @@ def edge_rates(t, speed, xp):
     return speed * np.array([1.0, 0.5, 2.0, 40.0, 0.3, 9.0]) * (1.2 + xp.sin(t + np.arange(6.0)))
 
 
+def integrate(matrix_at, start, times, stops=()):
+    """`p Q` from the first of `times` to the last, which may be the earlier."""
+    grid = np.union1d(times, stops)[:: 1 if times[0] < times[-1] else -1]
+    rows = {grid[0]: start}
+    for a, b in itertools.pairwise(grid):
+
+        def slope(t, row, a=a, b=b):
+            return row @ matrix_at(np.clip(t, min(a, b) + 1e-13, max(a, b) - 1e-13))
+
+        solution = scipy.integrate.solve_ivp(
+            slope, (a, b), rows[a], "DOP853", rtol=1e-9, atol=1e-11
+        )
+        rows[b] = solution.y[:, -1]
+    return np.array([rows[t] for t in times])
+
+
 def chain(speed):
     return ajc.from_rates(SOURCES, TARGETS, lambda t: edge_rates(t, speed, jnp), num_states=3)
 
 
-def test_time_in_a_state_on_a_short_horizon(tolerance):
+def test_time_in_a_state_on_a_short_horizon(float32):
     generator = ajc.constant([[0, 6], [0, 0]])
     exact = -np.expm1(-0.6) / 6
     assert exact == pytest.approx(0.075198, abs=1e-6)
     for unit in (1.0, 1e-15):
         cost = ajc.running_cost(generator, [0, 0.1], state_cost=[unit, 0])
-        assert_allclose(cost.values / unit, [[exact, 0], [0, 0]], rtol=tolerance, atol=1e-9)
+        assert_allclose(cost.values / unit, [[exact, 0], [0, 0]], rtol=2e-4, atol=1e-9)
     # A tiny cost on a horizon of many holding times needs a tolerance in its own unit.
     cost = ajc.running_cost(generator, [0, 30.0], state_cost=[1e-15, 0])
-    assert_allclose(cost.values[0, 0], 1e-15 / 6, rtol=tolerance)
+    assert_allclose(cost.values[0, 0], 1e-15 / 6, rtol=2e-4)
 
 
 def test_running_cost_and_its_gradient():
@@ -58,10 +76,10 @@ def test_running_cost_and_its_gradient():
             rates, (state, jump) = edge_rates(t, x[0], np), costs(t, x, np)
             matrix = dense_generator(SOURCES, TARGETS, rates, 4)
             matrix[:3, 3] = state + np.bincount(SOURCES[:5], (rates * jump)[:5])
-            return matrix
+            return -matrix.T
 
         end = np.r_[x[4] * np.arange(3.0), 1]
-        return radau(augmented, end, TIMES, forward=False, stops=[x[3]], rtol=1e-8)[:, :3]
+        return integrate(augmented, end, TIMES[::-1], [x[3]])[::-1, :3]
 
     x = np.array([1.1, 2.0, 0.7, 1.3, 0.5])
     gradient, values = jax.jit(jax.grad(solve, has_aux=True))(x)
@@ -83,7 +101,7 @@ def test_occupation_and_its_gradient():
             matrix[:3, 3:6], matrix[SOURCES[:5], 6 + np.arange(5)] = np.eye(3), rates[:5]
             return matrix
 
-        return radau(augmented, np.r_[START, np.zeros(9)], [*TIMES[:2], x[1]], rtol=1e-8)
+        return integrate(augmented, np.r_[START, np.zeros(9)], [*TIMES[:2], x[1]])
 
     x = np.array([1.1, 2.0])
     gradient, result = jax.jit(jax.grad(solve, has_aux=True))(x)
@@ -120,16 +138,22 @@ def integrate_balance(matrix_at, energy_at, start, times, stops=()):
         flows = np.c_[matrix @ energy, (matrix * ratios).sum(axis=1)]
         return np.block([[matrix, flows], [np.zeros((2, len(start) + 2))]])
 
-    rows = radau(augmented, np.r_[start, 0, 0], times, stops=stops, rtol=1e-8, atol=1e-11)
+    rows = integrate(augmented, np.r_[start, 0, 0], times, stops)
     mass, heat, flow = np.maximum(rows[:, :-2], 0), rows[:, -2], rows[:, -1]
     entropy = scipy.special.entr(mass).sum(axis=1)
     energy = (mass * np.nan_to_num([energy_at(t) for t in times], posinf=0)).sum(axis=1)
     return np.array([energy - energy[0] - heat, heat, energy, entropy - entropy[0] + flow])
 
 
+def trap_matrix(energy, beta):
+    rise, matrix = np.diff(energy[:6]), np.zeros((7, 7))
+    matrix[:6, :6] = np.diag(np.exp(-beta * rise / 2), 1) + np.diag(np.exp(beta * rise / 2), -1)
+    return (matrix - np.diag(matrix.sum(axis=1))) / (beta * 0.5**2)
+
+
 def trap_reference(x):
     return integrate_balance(
-        lambda t: sqra_matrix(trap(t, x, np), cooling(t, x), 0.5),
+        lambda t: trap_matrix(trap(t, x, np), cooling(t, x)),
         lambda t: trap(t, x, np),
         MASS,
         TIMES,

@@ -1,1 +1,5 @@
-__all__: list[str] = []
+"""Paths of the process, by the temporal Gillespie algorithm."""
+
+from .sample import sample
+
+__all__ = ["sample"]
