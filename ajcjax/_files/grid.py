@@ -34,7 +34,7 @@ def arrange_on_grid(
         )
     # Counting as the file does puts a missing point next to the line that is named.
     nesting = "F" if len(set(indices[0][:2])) == 2 else "C"
-    flat = np.ravel_multi_index(indices, shape, order=nesting)
+    flat = np.asarray(np.ravel_multi_index(indices, shape, order=nesting))
     order = np.argsort(flat, kind="stable")
 
     def describe(state: int) -> str:

@@ -3,6 +3,7 @@
 import dataclasses
 import io
 import re
+from typing import Any
 
 import numpy as np
 import scipy.io
@@ -98,7 +99,7 @@ def _check_positions(
             )
 
 
-def _place(storage: str, symmetry: str, size: int, states: list[np.ndarray], count: int):
+def _place(storage: str, symmetry: str, size: int, states: list[np.ndarray], count: int) -> Any:
     """The matrix of each entry's number, from 1, so that values keep their lines."""
     head = f"%%MatrixMarket matrix {storage} integer {symmetry}\n{size} {size}"
     entries = zip(*(indices.tolist() for indices in states), range(1, count + 1), strict=True)

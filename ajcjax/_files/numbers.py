@@ -16,6 +16,7 @@ _GROUPED = {
     for mark, group in (".,", ",.")
 }
 _EITHER_WAY = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
+_MARKED = re.compile(r"[-+−]?[\d\s']*[.,][\d.,]*([eE][-+−]?\d+)?")
 _TO_ASCII = str.maketrans({"−": "-", "∞": "inf", "－": "-", "＋": "+", "．": "."})
 
 
@@ -31,11 +32,14 @@ def parse_numbers(
     joined = "".join(cells)
     if semicolons and source.decimal is None and "," not in joined:
         _warn_if_points_part_thousands(source, cells)
-    if source.decimal != "," and "_" not in joined:
-        with contextlib.suppress(ValueError):
-            return np.fromiter(map(float, cells), float, len(cells))
     lines = np.repeat(lines, len(cells) // max(len(lines), 1))
-    mark = source.decimal or _decimal_mark(source, cells, lines, semicolons)
+    mark = source.decimal or (
+        _decimal_mark(source, cells, lines, semicolons) if "," in joined else "."
+    )
+    if "_" not in joined and (mark == "." or "." not in joined):
+        plain = cells if mark == "." else (cell.replace(",", ".") for cell in cells)
+        with contextlib.suppress(ValueError):
+            return np.fromiter(map(float, plain), float, len(cells))
     known = {cell: _parse(cell, mark) for cell in set(cells)}
     values = [known[cell] for cell in cells]
     if None in values:
@@ -96,10 +100,8 @@ def _parse(cell: str, mark: str) -> float | None:
 
 def _decimal_mark(source: Source, cells: Sequence[str], lines: np.ndarray, semicolons: bool) -> str:
     """The mark that the cells show. Thousands are parted only where both marks show it."""
-    if not any("," in cell for cell in cells):
-        return "."
-    marked = [c for c in dict.fromkeys(cells) if ("," in c or "." in c) and is_number(c)]
-    marks = [max(".,", key=cell.rfind) for cell in marked]
+    marked = list(filter(_MARKED.fullmatch, cells))
+    marks = ["," if cell.rfind(",") > cell.rfind(".") else "." for cell in marked]
     if len(set(marks)) > 1:
         rare = marks.index(min(".,", key=marks.count))
         cell, cause = marked[rare], "has another decimal mark than the numbers around it"

@@ -1,6 +1,7 @@
 """What every model format is read into, and the checks on the way to a `Model`."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -47,13 +48,14 @@ class Rates:
         return np.bincount(self.sources, self.values, self.size)
 
 
-def from_matrix(source: Source, matrix: np.ndarray | scipy.sparse.sparray) -> Rates:
-    shape = np.shape(matrix)  # pyright: ignore
+def from_matrix(source: Source, matrix: Any) -> Rates:
+    """The entries of a NumPy or SciPy sparse matrix."""
+    shape = matrix.shape
     if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
         raise source.error(f"The matrix has shape {shape}, but a rate matrix is square.")
     source.limit("states", shape[0])
     if isinstance(matrix, np.ndarray):
-        source.limit("transitions", np.count_nonzero(matrix))
+        source.limit("transitions", int(np.count_nonzero(matrix)))
         rows, columns = np.nonzero(matrix)
         return Rates(shape[0], rows, columns, matrix[rows, columns].astype(float))
     entries = scipy.sparse.coo_array(matrix)

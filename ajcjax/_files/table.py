@@ -7,7 +7,7 @@ import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -117,7 +117,7 @@ def split_line(line: str, separator: str) -> Row:
         return (line,)
 
 
-def _reader(texts: Iterable[str], separator: str):  # csv does not export its reader's type
+def _reader(texts: Iterable[str], separator: str) -> Any:
     if separator == " ":
         texts = (text.replace("\t", " ").strip() for text in texts)
     return csv.reader((text + "\n" for text in texts), delimiter=separator, skipinitialspace=True)
