@@ -1,1 +1,7 @@
-__all__: list[str] = []
+"""Protocols and their tuning."""
+
+from .protocol import Protocol
+from .schedules import knots, schedule
+from .tune import Tuning, tune
+
+__all__ = ["Protocol", "Tuning", "knots", "schedule", "tune"]

@@ -1,0 +1,67 @@
+"""Any Optax optimiser, kept within the protocol's limits by projection."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array
+
+from .search import CONVERGED, MAX_STEPS, STALLED, Optimiser, Point, Search
+from .space import Vector
+
+_SETTLED_STEPS = 10
+_MAX_RETREATS = 10
+
+
+def _value_function(search: Search, evaluate: Callable[[Vector], Point]) -> Callable:
+    """The objective for Optax's line searches. It calls the compiled one, so it cannot be traced."""
+
+    def at(x: Array) -> tuple[Array, Array]:
+        with jax.disable_jit(False):
+            point = evaluate(search.space.project(np.asarray(x, float)))
+        if not point.is_valid:
+            return jnp.asarray(jnp.inf, x.dtype), jnp.zeros_like(x)
+        gradient = search.feasible_gradient(point)
+        return jnp.asarray(point.value, x.dtype), jnp.asarray(gradient, x.dtype)
+
+    def with_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        value, gradient = at(*primals)
+        return value, jnp.sum(gradient * tangents[0])
+
+    function = jax.custom_jvp(lambda x: at(x)[0])
+    function.defjvp(with_tangent)
+    return function
+
+
+def descend(
+    search: Search, here: Point, optimizer: Any, evaluate: Callable[[Vector], Point]
+) -> Optimiser:
+    """Steps of `optimizer`. A step that ends on a failure is halved until it does not."""
+    optimizer = optax.with_extra_args_support(optimizer)
+    state, value_fn = optimizer.init(jnp.asarray(here.x)), _value_function(search, evaluate)
+    for _ in range(search.max_steps):
+        x, gradient = jnp.asarray(here.x), jnp.asarray(search.feasible_gradient(here))
+        if not gradient.any():
+            return CONVERGED
+        with jax.disable_jit():  # the loop of a line search then runs in Python
+            extras = {"value": jnp.asarray(here.value), "grad": gradient, "value_fn": value_fn}
+            update, state = optimizer.update(gradient, state, x, **extras)
+        move = np.asarray(update, float)
+        if not np.isfinite(move).all():
+            return STALLED
+        for retreats in range(_MAX_RETREATS):
+            trial = yield search.space.project(here.x + move / 2**retreats)
+            if trial.is_valid:
+                break
+        else:
+            return STALLED
+        here = trial
+        search.history.append(here.value)
+        if search.has_settled(_SETTLED_STEPS):
+            # Too long a step can come to rest, on a bound or a plateau, above where it has been.
+            is_lowest = here.value - min(search.history) <= 100 * search.negligible
+            return CONVERGED if is_lowest and not retreats else STALLED
+    return MAX_STEPS

@@ -1,0 +1,90 @@
+"""A protocol's free numbers as one vector, and the projection onto its limits.
+
+Optima often sit on the limits. A projection gets there exactly and keeps the gradient alive,
+which a sigmoid or another change of variables does not.
+"""
+
+import numpy as np
+from jaxtyping import Float
+from scipy.optimize import isotonic_regression
+
+from .checks import SIGNS
+from .protocol import Protocol
+
+Vector = Float[np.ndarray, " parameters"]
+Table = tuple[Float[np.ndarray, " knots"], Float[np.ndarray, "values ..."]]
+
+
+def _power_of_two(size: np.ndarray) -> np.ndarray:
+    """A scale by which numbers divide without rounding."""
+    return 2.0 ** np.round(np.log2(np.where(size > 0, size, 1)))
+
+
+class Space:
+    """The free values, then the free switching times, each in units of about its range."""
+
+    def __init__(self, protocol: Protocol):
+        self._shape = protocol.values.shape
+        self._times = np.asarray(protocol.times, float)
+        self._values = np.asarray(protocol.values, float).reshape(self._shape[0], -1)
+        self._signs = np.array([SIGNS[word] for word in protocol.monotone])
+        first, last = protocol.fixed_ends
+        self._rows = slice(int(first), len(self._values) - int(last))
+        self._lowest, self._highest = self._limits(protocol)
+        self._num_values = self._values[self._rows].size
+
+        # Equal times move together, so that a jump stays a jump.
+        self._distinct, self._group = np.unique(self._times, return_inverse=True)
+        self._moving = slice(1, -1 if protocol.free_times else 1)
+        duration = np.ptp(self._times)
+        # A piece of no length would have no gradient by which to reopen it.
+        shortest = duration * max(1e-6, 1e3 * float(np.finfo(protocol.times.dtype).eps))
+        self._gap = min(shortest, np.diff(self._distinct).min())
+
+        width = np.ptp(np.asarray(protocol.bounds, float), axis=0).ravel()
+        size = abs(self._values).max(axis=0)
+        # Bounds far wider than the values only mean "large", and say nothing of their scale.
+        width = np.where(width < 100 * np.where(size > 0, size, 1), width, size)
+        units = np.broadcast_to(width, self._values.shape), np.full(len(self._distinct), duration)
+        self._unit = _power_of_two(self._flatten(*units))
+        self.start: Vector = self.project(self._flatten(self._values, self._distinct) / self._unit)
+
+    def _limits(self, protocol: Protocol) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds, narrowed to the fixed ends of monotone components."""
+        lowest, highest = np.asarray(protocol.bounds, float).reshape(2, -1)
+        for fixed, row, sign in zip(protocol.fixed_ends, (0, -1), (1, -1), strict=True):
+            if fixed:
+                lowest = np.where(self._signs == sign, self._values[row], lowest)
+                highest = np.where(self._signs == -sign, self._values[row], highest)
+        return lowest, highest
+
+    def _flatten(self, values: np.ndarray, distinct: np.ndarray) -> Vector:
+        return np.concatenate([values[self._rows].ravel(), distinct[self._moving]])
+
+    def _split(self, x: Vector) -> tuple[np.ndarray, np.ndarray]:
+        x = x * self._unit
+        return x[: self._num_values].reshape(-1, len(self._signs)), x[self._num_values :]
+
+    def project(self, x: Vector) -> Vector:
+        """The nearest point within the limits. Sorting first and clipping then is exact."""
+        values, times = self._split(x)
+        for column in np.flatnonzero(self._signs) if len(values) else ():
+            increasing = self._signs[column] > 0
+            values[:, column] = isotonic_regression(values[:, column], increasing=increasing).x
+        values = np.clip(values, self._lowest, self._highest)
+        if times.size:
+            gaps = self._gap * np.arange(1, len(times) + 1)
+            latest = self._times[-1] - gaps[-1] - self._gap
+            times = gaps + np.clip(isotonic_regression(times - gaps).x, self._times[0], latest)
+        return np.concatenate([values.ravel(), times]) / self._unit
+
+    def table(self, x: Vector) -> Table:
+        """The protocol's times and values at `x`."""
+        values, distinct = self._values.copy(), self._distinct.copy()
+        values[self._rows], distinct[self._moving] = self._split(x)
+        return distinct[self._group], values.reshape(self._shape)
+
+    def gradient(self, by_times: np.ndarray, by_values: np.ndarray) -> Vector:
+        """The gradient by `x`, from those by the protocol's times and values."""
+        by_distinct = np.bincount(self._group, by_times)
+        return self._flatten(by_values.reshape(self._values.shape), by_distinct) * self._unit
