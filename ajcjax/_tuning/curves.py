@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-KINDS = ("constant", "linear", "smooth")
+DEGREES = {"constant": 0, "linear": 1, "smooth": 3}
 
 Values = Float[Array, "values ..."]
 

@@ -1,7 +1,8 @@
 """Any Optax optimiser, kept within the protocol's limits by projection."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -36,20 +37,43 @@ def _value_function(search: Search, evaluate: Callable[[Vector], Point]) -> Call
     return function
 
 
+class _NeedsValues(Exception):
+    """The optimiser evaluates the objective itself, as a line search does."""
+
+
+def _update_function(optimizer: Any, value_fn: Callable) -> Callable:
+    """`optimizer.update`, compiled unless it calls `value_fn`. Its loops then run in Python."""
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    def refuse(*_: Any, **__: Any) -> NoReturn:
+        raise _NeedsValues
+
+    def update(x: Array, value: Array, gradient: Array, state: Any, function: Callable) -> Any:
+        return optimizer.update(gradient, state, x, value=value, grad=gradient, value_fn=function)
+
+    def either(*arguments: Any) -> Any:
+        try:
+            return compiled(*arguments)
+        except _NeedsValues:
+            with jax.disable_jit():
+                return update(*arguments, function=value_fn)
+
+    compiled = jax.jit(functools.partial(update, function=refuse))
+    return either
+
+
 def descend(
     search: Search, here: Point, optimizer: Any, evaluate: Callable[[Vector], Point]
 ) -> Optimiser:
     """Steps of `optimizer`. A step that ends on a failure is halved until it does not."""
-    optimizer = optax.with_extra_args_support(optimizer)
-    state, value_fn = optimizer.init(jnp.asarray(here.x)), _value_function(search, evaluate)
+    update = _update_function(optimizer, _value_function(search, evaluate))
+    state = optimizer.init(jnp.asarray(here.x))
     for _ in range(search.max_steps):
-        x, gradient = jnp.asarray(here.x), jnp.asarray(search.feasible_gradient(here))
+        gradient = search.feasible_gradient(here)
         if not gradient.any():
             return CONVERGED
-        with jax.disable_jit():  # the loop of a line search then runs in Python
-            extras = {"value": jnp.asarray(here.value), "grad": gradient, "value_fn": value_fn}
-            update, state = optimizer.update(gradient, state, x, **extras)
-        move = np.asarray(update, float)
+        move, state = update(*map(jnp.asarray, (here.x, here.value, gradient)), state)
+        move = np.asarray(move, float)
         if not np.isfinite(move).all():
             return STALLED
         for retreats in range(_MAX_RETREATS):

@@ -75,7 +75,9 @@ class Objective:
         results = _evaluate(self._program, self._constants, self._starts[0].free_times, leaves)
         values, (by_times, by_values) = jax.device_get(results)
         return {
-            start: Point(x, float(values[k]), self.spaces[start].gradient(by_times[k], by_values[k]))
+            start: Point(
+                x, float(values[k]), self.spaces[start].gradient(by_times[k], by_values[k])
+            )
             for k, (start, x) in enumerate(trials.items())
         }
 

@@ -1,6 +1,5 @@
 """A control that varies in time, together with the limits within which it may be tuned."""
 
-import dataclasses
 import operator
 import os
 from collections.abc import Callable, Sequence
@@ -16,10 +15,10 @@ from .._atomic import atomic_write
 from .._inputs import as_real, as_times, float_dtype, namespace, to_device
 from .._status import Status, raise_if_known
 from .._tracing import is_traced
-from .checks import as_bounds, as_directions, as_value, require_feasible
-from .curves import KINDS, evaluate
+from .checks import SIGNS, as_bounds, as_directions, as_value, require_feasible
+from .curves import DEGREES, evaluate
 
-FORMAT, VERSION = "ajcjax protocol", 1
+VERSION = 1  # of saved protocols
 
 
 class Protocol(eqx.Module):
@@ -63,8 +62,8 @@ class Protocol(eqx.Module):
         jumps: bool = False,
         free_times: bool = False,
     ):
-        if kind not in KINDS:
-            raise ValueError(f"`kind` must be one of {KINDS}, but is {kind!r}.")
+        if kind not in DEGREES:
+            raise ValueError(f"`kind` must be one of {tuple(DEGREES)}, but is {kind!r}.")
         knots = _as_knots(times)
         table, dtype = _as_table(values, knots, kind)
         first, last = _as_ends(ends, jumps, table.shape[1:])
@@ -116,11 +115,21 @@ class Protocol(eqx.Module):
         """Write a versioned `.npz` file, atomically. `read_protocol` reads it back."""
         if not os.fspath(path).lower().endswith(".npz"):
             raise ValueError(f"A protocol is saved as a NumPy archive, so end {path} in .npz.")
-        names = (field.name for field in dataclasses.fields(self))
-        fields: dict[str, Any] = {name: getattr(self, name) for name in names}
-        fields["monotone"] = np.array([word or "" for word in self.monotone])
+        signs = np.reshape(
+            [SIGNS[word] for word in self.monotone], self.values.shape[self.times.ndim :]
+        )
         with atomic_write(path) as file:
-            np.savez(file, format=FORMAT, version=VERSION, **fields)
+            np.savez(
+                file,
+                protocol_version=VERSION,
+                times=self.times,
+                values=self.values,
+                bounds=self.bounds,
+                degree=DEGREES[self.kind],
+                monotone=signs,
+                fixed_ends=self.fixed_ends,
+                free_times=self.free_times,
+            )
 
     def __repr__(self) -> str:
         if not eqx.is_array(self.times) or is_traced(self) or self.times.ndim != 1:

@@ -53,6 +53,8 @@ def schedule(shape: str, first: Any, last: Any = None, *, duration: Any) -> Mapp
     def value(share: Float[Array, ""]) -> Float[Array, "..."]:
         if shape == "geometric":
             return first * (last / first) ** share
-        return first + (last - first) * (jnp.log10(1 + 9 * share) if shape == "logarithmic" else share)
+        return first + (last - first) * (
+            jnp.log10(1 + 9 * share) if shape == "logarithmic" else share
+        )
 
     return Protocol([0, _positive(duration, "duration")], [0, 1]).map(value)

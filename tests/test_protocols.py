@@ -1,0 +1,238 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.interpolate
+from references import central_differences
+
+import ajcjax as ajc
+
+KINDS = ["constant", "linear", "smooth"]
+TIMES = np.array([1.0, 1.5, 3.0, 3.2, 5.0])
+VALUES = np.array([0.3, -1.0, 2.0, 2.5, 0.0])
+
+
+def example(kind, **options):
+    return ajc.Protocol(TIMES, VALUES[: 4 if kind == "constant" else 5], kind=kind, **options)
+
+
+def test_linear_and_constant_pieces(tolerance):
+    t = np.linspace(1, 5, 41)
+    np.testing.assert_allclose(example("linear")(t), np.interp(t, TIMES, VALUES), atol=tolerance)
+    held = example("constant")([1, 1.4, 1.5, 3.1, 5])
+    np.testing.assert_allclose(held, [0.3, 0.3, -1, 2, 2.5], atol=tolerance)
+    np.testing.assert_allclose(example("linear").span, [1, 5])
+    np.testing.assert_allclose(example("linear").breakpoints, TIMES[1:-1])
+
+
+def test_many_knots():
+    times = np.linspace(0, 1, 1000) ** 2
+    t, values = np.linspace(0, 1, 77), np.sin(40 * times)
+    np.testing.assert_allclose(ajc.Protocol(times, values)(t), np.interp(t, times, values))
+
+
+def test_smooth_is_the_cubic_b_spline_on_equal_knots():
+    mirrored = np.r_[2 * VALUES[0] - VALUES[1], VALUES, 2 * VALUES[-1] - VALUES[-2]]
+    spline, t = scipy.interpolate.BSpline(np.arange(-3, 8), mirrored, 3), np.linspace(0, 4, 50)
+    np.testing.assert_allclose(ajc.Protocol(range(5), VALUES, kind="smooth")(t), spline(t), 1e-12)
+
+
+def test_smooth_keeps_slope_bounds_order_and_lines_on_uneven_knots():
+    t, slope = np.linspace(1, 5, 401), jax.vmap(jax.grad(example("smooth")))
+    np.testing.assert_allclose(slope(TIMES[1:-1] - 1e-9), slope(TIMES[1:-1] + 1e-9), atol=1e-6)
+    step = ajc.Protocol(TIMES, [0, 0, 0, 1, 1], kind="smooth")(t)
+    assert step.min() == 0 and step.max() == 1 and (np.diff(step) > -1e-15).all()
+    np.testing.assert_allclose(ajc.Protocol(TIMES, 2 * TIMES, kind="smooth")(t), 2 * t)
+
+
+@pytest.mark.parametrize("kind", ["linear", "smooth"])
+def test_a_repeated_time_is_a_jump(kind):
+    protocol = ajc.Protocol([0, 1, 1, 2], [0, 1, 5, 6], kind=kind)
+    np.testing.assert_allclose(protocol([0.5, 1 - 1e-12, 1, 1.5]), [0.5, 1, 5, 5.5])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_fixed_ends(kind):
+    free, jumping = example(kind), example(kind, ends=(7, 8), jumps=True)
+    inside = np.linspace(1 + 1e-12, 5 - 1e-12, 30)
+    np.testing.assert_array_equal(jumping([1, 5]), [7, 8])
+    np.testing.assert_allclose(jumping(inside), free(inside), atol=1e-12)
+    pinned = example(kind, ends=(None, 8))
+    np.testing.assert_allclose(pinned([1, 5 - 1e-12, 5]), [0.3, 8, 8])
+
+
+def test_vector_values_and_sampled_functions():
+    protocol = ajc.Protocol(TIMES, lambda t: jnp.array([t, -2 * t]), kind="smooth")
+    assert protocol(np.ones((3, 4))).shape == (3, 4, 2)
+    np.testing.assert_allclose(protocol(2.2), [2.2, -4.4])
+    np.testing.assert_allclose(
+        ajc.Protocol([0, 1, 3], lambda t: t, kind="constant").values, [0.5, 2]
+    )
+    np.testing.assert_array_equal(ajc.Protocol(TIMES, 3).values, [3.0] * 5)
+
+
+def test_no_value_outside_the_span():
+    with pytest.raises(ValueError, match=r"covers \[1, 5\]"):
+        example("linear")(5.1)
+    assert np.isnan(jax.jit(example("linear").__call__)(0.9))
+    assert ajc.Protocol([0, 0.3], [1, 2])(0.1 * 3) == 2
+
+
+@pytest.mark.parametrize("kind", ["linear", "smooth"])
+def test_gradients_by_values_and_times(kind):
+    def total(table):
+        return ajc.Protocol(*table, kind=kind)(np.array([1.2, 2.0, 3.1, 4.0])).sum()
+
+    table = np.stack([TIMES, VALUES])
+    expected = central_differences(total, table)
+    np.testing.assert_allclose(jax.jit(jax.grad(total))(table), expected, atol=1e-7)
+
+
+def test_protocols_stack():
+    rows = np.stack([VALUES, 2 * VALUES])
+    stack = jax.vmap(lambda row: ajc.Protocol(TIMES, row, bounds=(-9, 9), ends=(0, None)))(rows)
+    np.testing.assert_allclose(jax.vmap(lambda p: p(3.0))(stack), [2, 4])
+    assert "(2, 5)" in repr(stack)
+    with pytest.raises(ValueError, match="vmap"):
+        stack(3.0)
+
+
+def test_generators_see_breakpoints_and_span_through_map():
+    mapped = example("linear").map(jnp.exp).map(lambda k: k * jnp.array([1.0, 2.0]))
+    np.testing.assert_allclose(mapped([1.5, 3.0]), np.outer(np.exp([-1, 2]), [1, 2]))
+    generator = ajc.from_rates([0, 1], [1, 0], mapped, num_states=2)
+    np.testing.assert_array_equal(generator.breakpoints, TIMES[1:-1])
+    with pytest.raises(ValueError, match="outside the schedule"):
+        ajc.propagate(generator, [1, 0], [1, 6])
+
+
+def test_knots():
+    np.testing.assert_allclose(ajc.knots(2, 4), [0, 0.5, 1, 1.5, 2])
+    np.testing.assert_allclose(ajc.knots(7, 3, crowding=4), [0, 4, 6, 7])
+    np.testing.assert_array_equal(ajc.knots(0.3, 1, crowding=9), [0, 0.3])
+
+
+@pytest.mark.parametrize(
+    ("shape", "ends", "expected"),
+    [
+        ("linear", (1, 4), [1, 2.5, 4]),
+        ("geometric", (1, 4), [1, 2, 4]),
+        ("logarithmic", (1, 4), [1, 1 + 3 * np.log10(5.5), 4]),
+        ("constant", (3,), [3, 3, 3]),
+    ],
+)
+def test_schedules(shape, ends, expected):
+    schedule = ajc.schedule(shape, *ends, duration=10)
+    np.testing.assert_allclose(schedule([0, 5, 10]), expected)
+    np.testing.assert_array_equal(schedule.span, [0, 10])
+    np.testing.assert_allclose(ajc.Protocol([0, 5, 10], schedule, bounds=(1, 4)).values, expected)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: example("cubic"), "`kind`"),
+        (lambda: ajc.Protocol([0, 2, 1], 1), "ascending"),
+        (lambda: ajc.Protocol([1, 1], 1), "two different knots"),
+        (lambda: ajc.Protocol(TIMES, VALUES, kind="constant"), "4 rows"),
+        (lambda: ajc.Protocol([0, 1], [0, np.nan]), "finite"),
+        (lambda: example("linear", bounds=(0, None)), "-1 is outside `bounds`"),
+        (lambda: example("linear", bounds=(3, -3)), "lowest, highest"),
+        (lambda: example("linear", bounds=3), "pair"),
+        (lambda: example("linear", bounds=([0, 0], 3)), "each component"),
+        (lambda: example("linear", monotone="increasing"), "order"),
+        (lambda: example("linear", monotone=True), "increasing"),
+        (lambda: example("linear", jumps=True), "needs `ends`"),
+        (lambda: ajc.knots(-1, 4), "`duration`"),
+        (lambda: ajc.schedule("geometric", 0, 1, duration=1), "one sign"),
+        (lambda: ajc.schedule("linear", 1, duration=1), "`first` and `last`"),
+    ],
+)
+def test_bad_input(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: example("constant", bounds=(-1, None), ends=(0, 1), jumps=True, free_times=True),
+        lambda: ajc.Protocol(
+            [0, 1], [[0, 1], [2, 0]], kind="smooth", monotone=["increasing", None], ends=(None, 2)
+        ),
+        lambda: jax.vmap(lambda value: ajc.Protocol(TIMES, value))(jnp.arange(3.0)),
+    ],
+)
+def test_save_and_read(build, tmp_path):
+    protocol, path = build(), tmp_path / "protocol.npz"
+    protocol.save(path)
+    read = ajc.read_protocol(path)
+    assert jax.tree.structure(read) == jax.tree.structure(protocol)
+    jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), read, protocol)
+    with np.load(path, allow_pickle=False) as archive:
+        assert dict(archive)["protocol_version"] == 1
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"protocol_version": 2}, "version 2"),
+        ({"values": np.array([{}] * 5)}, "pickle"),
+        ({"values": np.zeros(3)}, "damaged"),
+        ({"degree": 2}, "damaged"),
+    ],
+)
+def test_other_archives_are_refused(change, message, tmp_path):
+    path = tmp_path / "protocol.npz"
+    example("linear").save(path)
+    with np.load(path) as archive:
+        arrays = dict(archive) | change
+    np.savez(path, **arrays)
+    with pytest.raises(ValueError, match=message):
+        ajc.read_protocol(path)
+    np.savez(path, times=TIMES)
+    with pytest.raises(ValueError, match="neither"):
+        ajc.read_protocol(path)
+
+
+def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
+    def full_disk(file, **arrays):
+        file.write(b"PK")
+        raise OSError("No space left on device")
+
+    path = tmp_path / "protocol.npz"
+    example("linear").save(path)
+    monkeypatch.setattr(np, "savez", full_disk)
+    with pytest.raises(OSError):
+        example("smooth").save(path)
+    assert ajc.read_protocol(path).kind == "linear"
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("time,beta\n0,0.5\n1,1.5\n1,3\n2,4\n", "utf-8"),
+        ("Cooling\r\n\r\nBeta;TIME (ps)\r\n0,5;0\r\n1,5;1\r\n\r\n3;1\r\n4;2\r\n", "utf-16"),
+        ("0\t0.5\n1\t1.5\n1\t3\n2\t4", "utf-8-sig"),
+        ("t,Wärme\n0,0.5\n1,1.5\n1,3\n2,4\n", "cp1252"),
+    ],
+)
+def test_read_a_table(text, encoding, tmp_path):
+    (tmp_path / "protocol.csv").write_bytes(text.encode(encoding))
+    protocol = ajc.read_protocol(tmp_path / "protocol.csv")
+    np.testing.assert_allclose(protocol([0, 0.5, 1, 2]), [0.5, 1, 3, 4])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("time,beta\n0,1\n2,1\n1,1\n", "line 4: The time goes back"),
+        ("time,beta\n0,1\n1,nan\n", "line 3: .* finite"),
+        ("time,beta\n0,1\n", "line 2: .* two different times"),
+        ("time\n0\n1\n", "column of times and one of values"),
+    ],
+)
+def test_broken_tables(text, message, tmp_path):
+    (tmp_path / "protocol.csv").write_text(text)
+    with pytest.raises(ValueError, match=f"protocol.csv.*{message}"):
+        ajc.read_protocol(tmp_path / "protocol.csv")

@@ -1,0 +1,225 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+
+import ajcjax as ajc
+
+TIMES = np.linspace(0, 1, 6)
+WANTED = np.array([0.5, -1.0, 0.9, 0.3, 3.0, 0.8])
+
+
+def distance(protocol):
+    return jnp.sum((protocol.values - WANTED) ** 2)
+
+
+def tune(*args, **options):
+    return ajc.tune(*args, progress=False, **options)
+
+
+@pytest.fixture
+def compiled():
+    """The names of the programs compiled during a test."""
+    names = []
+
+    def listen(event, duration, fun_name="", **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_moving_trap_of_schmiedl_and_seifert():
+    x = np.linspace(-5, 8, 131)
+    initial = np.exp(-(x**2) / 2) / np.exp(-(x**2) / 2).sum()
+
+    def work(protocol):
+        generator = ajc.sqra(protocol.map(lambda centre: (x - centre) ** 2 / 2), 1.0, spacing=0.1)
+        return ajc.thermodynamics(generator, initial, [0, 1], rtol=1e-2).work[-1]
+
+    start = ajc.Protocol(ajc.knots(1, 4), lambda t: 5 * t, ends=(0, 5), jumps=True)
+    result = tune(work, start, tolerance=1e-5)
+    assert result.converged and result.failures == 0
+    assert result.history[0] == pytest.approx(25 / np.e, rel=0.01)
+    assert result.value == pytest.approx(25 / 3, rel=0.01)
+    inside = np.linspace(1e-9, 1 - 1e-9, 20)
+    np.testing.assert_allclose(result.protocol(inside), 5 * (inside + 1) / 3, atol=0.02)
+    np.testing.assert_array_equal(result.protocol([0, 1]), [0, 5])
+
+
+def test_switching_time_through_a_solve_with_failing_trials_in_one_batch(compiled):
+    """0 -> 1 at rate k and 1 -> 2 at rate k / 2: state 1 holds at most 1/2, at a dose of 2 ln 2."""
+
+    def objective(protocol):
+        too_long = protocol.times[1] > 0.85  # makes a rate negative, so that the solve raises
+        rates = protocol.map(lambda k: jnp.where(too_long, -k, k) * jnp.array([1, 0.5]))
+        generator = ajc.from_rates([0, 1], [1, 2], rates, num_states=3)
+        return -ajc.propagate(generator, [1.0, 0, 0], [0, 1], rtol=1e-4).values[-1, 1]
+
+    starts = [
+        ajc.Protocol([0, switch, 1], [2, 0], kind="constant", ends=(2, 0), free_times=True)
+        for switch in (0.1, 0.9, 0.68)
+    ]
+    result = tune(objective, starts)
+    assert [start.reason for start in result.starts] == ["converged", "failed", "converged"]
+    assert result.starts[2].failures > 0 and np.isnan(result.starts[1].value)
+    for start in result, result.starts[0], result.starts[2]:
+        assert start.value == pytest.approx(-0.5, abs=1e-6)
+        assert start.protocol.times[1] == pytest.approx(np.log(2), abs=1e-3)
+    with pytest.raises(ajc.SolveError, match=r"starting protocol\. A rate is negative.*\.$"):
+        tune(objective, [starts[1]] * 3)
+    assert sum("_evaluate" in name for name in compiled) == 1
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({}, WANTED),
+        ({"bounds": (0, 1)}, np.clip(WANTED, 0, 1)),
+        ({"bounds": (None, 1), "ends": (0.25, None)}, [0.25, -1, 0.9, 0.3, 1, 0.8]),
+        ({"monotone": "increasing"}, [-0.25, -0.25, 0.6, 0.6, 1.9, 1.9]),
+        ({"monotone": "increasing", "bounds": (0, 1)}, [0, 0, 0.6, 0.6, 1, 1]),
+        ({"monotone": "increasing", "ends": (0, 0.7)}, [0, 0, 0.6, 0.6, 0.7, 0.7]),
+        ({"monotone": "decreasing", "ends": (0.7, None)}, [0.7] * 6),
+    ],
+)
+def test_limits(options, expected, tolerance):
+    start = ajc.Protocol(TIMES, 0.5, **options)
+    result = tune(distance, start)
+    assert result.converged and result.protocol.values.dtype == start.values.dtype
+    np.testing.assert_allclose(result.protocol.values, expected, atol=10 * tolerance)
+    np.testing.assert_array_equal(result.protocol.times, start.times)
+    assert result.value == pytest.approx(float(distance(result.protocol)), abs=tolerance)
+
+
+def test_an_ill_conditioned_problem_agrees_with_scipy_and_lands_on_the_bounds():
+    rng = np.random.default_rng(0)
+    rotation = np.linalg.qr(rng.normal(size=(20, 20)))[0]
+    matrix, wanted = np.geomspace(0.01, 1, 20)[:, None] * rotation, rng.normal(size=20) / 30
+    expected = scipy.optimize.lsq_linear(matrix, wanted, (-0.1, 0.3), method="bvls")
+    start = ajc.Protocol(ajc.knots(1, 19), 0, bounds=(-0.1, 0.3))
+    result = tune(lambda p: jnp.sum((matrix @ p.values - wanted) ** 2) / 2, start, tolerance=1e-9)
+    assert result.converged and result.evaluations < 100
+    assert result.value == pytest.approx(expected.cost, rel=1e-7)
+    on_bound = np.isin(result.protocol.values, [-0.1, 0.3])
+    assert on_bound.any() and (on_bound == (expected.active_mask != 0)).all()
+
+
+@pytest.mark.parametrize(("unit", "size", "offset"), [(1, 1, 0), (1e-6, 1e-12, 0), (1e5, 1, 1e4)])
+def test_rosenbrock_in_any_units(unit, size, offset):
+    def objective(protocol):
+        x = protocol.values / unit
+        return offset + size * jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+    result = tune(objective, ajc.Protocol(TIMES, 0.1 * unit))
+    assert result.converged and (np.diff(result.history) < 0).all()
+    np.testing.assert_allclose(result.protocol.values / unit, 1, atol=2e-3)
+
+
+def test_components_have_their_own_limits():
+    wanted = np.stack([WANTED, -WANTED], axis=1)
+    limits = {"bounds": ([0, -0.5], None), "monotone": ["increasing", None]}
+    start = ajc.Protocol(TIMES, np.zeros((6, 2)), **limits)
+    values = tune(lambda p: jnp.sum((p.values - wanted) ** 2), start).protocol.values
+    expected = [[0, 0, 0.6, 0.6, 1.9, 1.9], np.maximum(-WANTED, -0.5)]
+    np.testing.assert_allclose(values.T, expected, atol=1e-4)
+
+
+def test_switching_times_stay_in_order_and_jumps_stay_jumps():
+    start = ajc.Protocol([0, 0.2, 0.4, 0.4, 0.6, 1], 0, free_times=True)
+    wanted = np.array([9, 0.7, 0.1, 0.1, 3, 9])
+    times = tune(lambda p: jnp.sum((p.times - wanted) ** 2), start).protocol.times
+    np.testing.assert_allclose(times, [0, 0.3, 0.3, 0.3, 1, 1], atol=0.06)
+    assert times[0] == 0 and times[1] < times[2] == times[3] < times[4] < times[5] == 1
+
+
+@pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.sgd(0.1), optax.lbfgs()])
+def test_optax_optimisers(optimizer):
+    start = ajc.Protocol(TIMES, 0.5, bounds=(0, 1), monotone="increasing")
+    result = tune(distance, start, optimizer=optimizer)
+    assert result.converged
+    np.testing.assert_allclose(result.protocol.values, [0, 0, 0.6, 0.6, 1, 1], atol=5e-3)
+
+
+@pytest.mark.parametrize("optimizer", [optax.sgd(1e-9), optax.sgd(50.0)])
+def test_a_bad_learning_rate_is_not_called_convergence(optimizer):
+    start = ajc.Protocol(TIMES, 0.5, bounds=(-5, 5))
+    result = tune(distance, start, optimizer=optimizer, max_steps=30)
+    assert result.reason == "max_steps" and len(result.history) == 31
+    assert result.value == result.history.min() == pytest.approx(float(distance(result.protocol)))
+
+
+@pytest.mark.parametrize("optimizer", [None, optax.sgd(0.8)])
+@pytest.mark.parametrize("broken", [np.nan, -np.inf])
+def test_failed_trials_are_counted_and_left_out(optimizer, broken):
+    def objective(protocol):
+        loss = jnp.sum((protocol.values - 1) ** 2)
+        return jnp.where(protocol.values.max() > 1.02, broken, loss)
+
+    result = tune(objective, ajc.Protocol(TIMES, 0.9), optimizer=optimizer)
+    assert result.converged and result.failures > 0 and np.isfinite(result.history).all()
+    np.testing.assert_allclose(result.protocol.values, 1, atol=1e-3)
+
+
+def test_a_wall_of_failures_or_a_wrong_gradient_stalls():
+    start = ajc.Protocol(TIMES, 0.5)
+    wall = tune(lambda p: jnp.where(p.values.max() > 1, jnp.nan, distance(p)), start)
+    assert wall.reason == "stalled" and wall.failures > 0 and wall.protocol.values.max() <= 1
+    wrong = tune(lambda p: 2 * jax.lax.stop_gradient(distance(p)) - distance(p), start)
+    assert wrong.reason == "stalled" and wrong.value == wrong.history[0]
+
+
+def test_noise_in_the_objective_ends_in_convergence():
+    def noisy(protocol):
+        noise = 1e-5 * jnp.sin(1e9 * jax.lax.stop_gradient(protocol.values.sum()))
+        return 1 + jnp.sum(jnp.log(jnp.cosh(protocol.values - WANTED))) + noise
+
+    result = tune(noisy, ajc.Protocol(TIMES, 0.5))
+    assert result.converged and result.value < 1 + 1e-4
+
+
+def test_the_best_of_a_stack_of_starts_wins():
+    def two_wells(protocol):
+        return jnp.sum((protocol.values**2 - 1) ** 2 + 0.1 * protocol.values)
+
+    stack = jax.vmap(lambda value: ajc.Protocol([0, 1], value))(jnp.array([1.2, -1.2, 0.9]))
+    result = tune(two_wells, stack)
+    assert [np.sign(start.protocol.values[0]) for start in result.starts] == [1, -1, 1]
+    assert result.value == result.starts[1].value < result.starts[0].value
+    assert "start 2: converged" in repr(result)
+
+
+def test_new_numbers_are_seen_without_compiling_again(compiled):
+    def objective(protocol):
+        return jnp.sum((protocol.values - wanted) ** 2) ** 1.0
+
+    for wanted, highest in (0.3, 1.0), (0.7, 2.0):
+        result = tune(objective, ajc.Protocol(TIMES, 0.5, bounds=(0, highest)))
+        np.testing.assert_allclose(result.protocol.values, wanted, atol=1e-4)
+    assert sum("_evaluate" in name for name in compiled) == 1
+
+
+def test_progress_and_the_limit_on_steps(capsys):
+    result = ajc.tune(distance, ajc.Protocol(TIMES, 0.5), max_steps=1)
+    assert result.reason == "max_steps" and len(result.history) == 2
+    assert f"best {result.value:.7g}" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda p: tune(lambda p: p.values, p), "one real number"),
+        (lambda p: tune(distance, p.values), "must be a Protocol"),
+        (lambda p: tune(distance, [p, ajc.Protocol([0, 1], 0)]), "same kind"),
+        (lambda p: tune(distance, p, optimizer=optax.adam), "Optax optimiser"),
+        (lambda p: tune(distance, p, tolerance=-1), "`tolerance`"),
+        (lambda p: jax.jit(lambda p: tune(distance, p))(p), "cannot run under jit"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(ValueError, match=message):
+        call(ajc.Protocol(TIMES, 0.5))
