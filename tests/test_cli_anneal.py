@@ -82,11 +82,11 @@ def test_scipy_confirms_the_objective_and_the_baselines(grid, capsys):
     assert (times[0], times[-1]) == (0, 10) and betas.min() >= 0.3 and betas.max() == 3
     np.testing.assert_allclose(ajc.read_protocol("anneal/protocol.csv")(times), betas)
 
-    s, best = np.linspace(0, 1, 1001), summary["constant_beta"]
+    s, best = np.linspace(0, 1, 2001), summary["constant_beta"]
     shapes = {"linear": 0.3 + 2.7 * s, "geometric": 0.3 * 10**s, "constant": best + 0 * s}
     shapes["logarithmic"] = 0.3 + 2.7 * np.log10(1 + 9 * s)
     expected = {name: final_energy(10 * s, values) for name, values in shapes.items()}
-    assert summary["baselines"] == pytest.approx(expected, rel=1e-3)
+    assert summary["baselines"] == pytest.approx(expected, rel=2e-5)
     assert all(final_energy([0, 10], [f * best] * 2) > expected["constant"] for f in (0.97, 1.03))
 
     printed = capsys.readouterr()

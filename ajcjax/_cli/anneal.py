@@ -18,13 +18,15 @@ import scipy.optimize
 from tqdm.auto import tqdm
 
 from .._tuning import Protocol, Tuning, knots, schedule, tune
-from .anneal_job import BOLTZMANN, Course, Job, make_job
+from .anneal_job import BOLTZMANN, CURVED, Course, Job, make_job
 from .anneal_report import print_table, write_results
 
 # The solver is far more accurate than these say: 1e-2 gives the objective to about six digits.
 SEARCH_RTOL, REPORT_RTOL = 1e-2, 1e-4
 CROWDING = 30
-REPORT_STEPS = 32
+REPORT_STEPS = 24
+# A table this fine has the objective of the exact curve to about six digits.
+CURVE_PIECES = 4000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -76,28 +78,26 @@ def run(args: argparse.Namespace) -> None:
     folder.mkdir(parents=True, exist_ok=True)  # a bad folder shows now, not after the work
     print(job.describe(), flush=True)
     corners = knots(job.duration, args.pieces, crowding=CROWDING)
-    # All protocols are tabulated at the same times, so that one compiled solve serves them all.
     times = np.union1d(corners, np.linspace(0, job.duration, REPORT_STEPS + 1))
     baselines = _baselines(job, times)
     best = min(baselines.values(), key=job.loss)
     tuning = _tune(job, best, corners, args.max_steps)
-    tuned = job.follow(Protocol(times, tuning.protocol(times)), REPORT_RTOL)
     # On a few knots the tuner cannot draw a curved baseline exactly, and that may decide.
-    if job.loss(best) < job.loss(tuned):
-        tuned = best
-    else:
-        tuned = tuned._replace(protocol=tuning.protocol)
+    tuned = min(job.follow(tuning.protocol, times, REPORT_RTOL), best, key=job.loss)
     write_results(folder, job, tuned, baselines, tuning)
     print_table(folder, job, tuned, baselines, tuning)
 
 
 def _baselines(job: Job, times: np.ndarray) -> dict[str, Course]:
     layout = "{desc}: {n}/{total} |{bar:20}| {elapsed}"
-    shapes, courses = ["linear", "geometric", "logarithmic", "constant"], {}
-    for shape in tqdm(shapes, desc="baselines", bar_format=layout):
+    courses = {}
+    for shape in tqdm(["linear", *CURVED, "constant"], desc="baselines", bar_format=layout):
         ends = [_best_constant(job, times)] if shape == "constant" else job.bounds
-        values = schedule(shape, *ends, duration=job.duration)(times)
-        courses[shape] = job.follow(Protocol(times, np.clip(values, *job.bounds)), REPORT_RTOL)
+        rows = knots(job.duration, CURVE_PIECES if shape in CURVED else 1)
+        table = Protocol(
+            rows, schedule(shape, *ends, duration=job.duration)(rows), bounds=job.bounds
+        )
+        courses[shape] = job.follow(table, times, REPORT_RTOL, shape)
     return courses
 
 
@@ -106,7 +106,8 @@ def _best_constant(job: Job, times: np.ndarray) -> float:
     losses = {}
 
     def loss(beta: float) -> float:
-        losses[beta] = job.loss(job.follow(Protocol(times, float(beta)), SEARCH_RTOL))
+        constant = Protocol([0, job.duration], float(beta))
+        losses[beta] = job.loss(job.follow(constant, times, SEARCH_RTOL))
         return losses[beta]
 
     scan = np.geomspace(*job.bounds, 3 + int(math.log2(job.bounds[1] / job.bounds[0])))

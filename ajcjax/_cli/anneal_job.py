@@ -5,6 +5,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.constants
 from jaxtyping import Array, Bool, Float
@@ -13,7 +14,7 @@ from .._files import read_landscape
 from .._landscape import Landscape
 from .._problems.transfer import propagate
 from .._sweep import Adaptive
-from .._tuning import Protocol
+from .._tuning import Protocol, schedule
 from ..examples import triple_well_landscape
 
 BOLTZMANN = {
@@ -21,6 +22,7 @@ BOLTZMANN = {
     "kcal/mol": scipy.constants.R / 1000 / scipy.constants.calorie,
     "eV": scipy.constants.k / scipy.constants.e,
 }
+CURVED = ("geometric", "logarithmic")
 
 
 class Course(NamedTuple):
@@ -88,12 +90,19 @@ class Job:
         """Small enough for an objective of this size, which may rest on rare states."""
         return rtol * float(np.clip(abs(value) / self.observable.max(), 1e-14, 1e-3))
 
-    def follow(self, protocol: Protocol, rtol: float) -> Course:
-        """The objective at each knot."""
-        times, atol = np.asarray(protocol.times), self.atol(rtol, np.inf)
+    def follow(self, protocol: Protocol, times: np.ndarray, rtol: float, shape: str = "") -> Course:
+        """The objective at `times`. They hold the knots, unless `shape` names the exact curve."""
+        # Every choice is made by numbers alone, so that one compiled solve serves all protocols.
+        curves = [schedule(name, *self.bounds, duration=self.duration) for name in CURVED]
+        functions = [Protocol(times, protocol(times)), *curves]
+        choice = np.array([shape not in CURVED, *(name == shape for name in CURVED)], float)
+
+        def beta(t: Array) -> Array:
+            return jnp.stack([function(t) for function in functions]) @ choice
+
+        atol = self.atol(rtol, np.inf)
         while True:  # atol falls tenfold with each pass, and has a floor
-            # The knots are output times already, so the lambda drops them as breakpoints.
-            values = np.asarray(self.expect(lambda t: protocol(t), times, rtol, atol))
+            values = np.asarray(self.expect(beta, times, rtol, atol))
             if (needed := self.atol(rtol, values[-1])) > atol / 10:
                 return Course(protocol, times, values)
             atol = needed

@@ -18,7 +18,7 @@ _MAX_RETREATS = 10
 
 
 def _value_function(search: Search, evaluate: Callable[[Vector], Point]) -> Callable:
-    """The objective for Optax's line searches. It calls the compiled one, so it cannot be traced."""
+    """The objective for Optax's line searches. It calls the compiled one and cannot be traced."""
 
     def at(x: Array) -> tuple[Array, Array]:
         with jax.disable_jit(False):

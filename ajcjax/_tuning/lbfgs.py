@@ -49,7 +49,7 @@ class Model:
             is_safe = values[-1] - fall + curvature / 2 < max(values[-10:])
             share = 1 if is_safe else fall / curvature
             x, slope, length = x + share * move, slope + share * change, move @ move / curvature
-            values.append(values[-1] - share * fall + share**2 * curvature / 2)
+            values.append(float(values[-1] - share * fall + share**2 * curvature / 2))
             best = x if values[-1] <= min(values) else best
         return best - here.x
 
@@ -79,7 +79,7 @@ def _line_search(
             if vertex * fall <= max(search.negligible / 100, 1e-15 * abs(here.value)):
                 break
             length *= np.clip(vertex, 0.1, 0.5)
-    return found, offered
+    return found, float(offered)
 
 
 def lbfgs(search: Search, here: Point) -> Optimiser:
@@ -106,7 +106,7 @@ def lbfgs(search: Search, here: Point) -> Optimiser:
         free = np.where(move != 0, change, 0)
         if move @ change > 1e-8 * np.linalg.norm(move) * np.linalg.norm(free):
             pairs.append((move, change))
-            scale = free @ free / (move @ change)
+            scale = float(free @ free / (move @ change))
         here = found
         search.history.append(here.value)
     return MAX_STEPS

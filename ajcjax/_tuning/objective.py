@@ -1,9 +1,11 @@
 """The objective and its gradient for a batch of starts, compiled once."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -15,7 +17,7 @@ from .space import Space, Vector
 
 @eqx.filter_jit
 def _evaluate(
-    program: Callable, constants: tuple, free_times: bool, leaves: Sequence[Array]
+    program: Callable, constants: tuple, free_times: bool, leaves: Sequence[Any]
 ) -> tuple[Float[Array, " starts"], tuple[Array, Array]]:
     def value(times: Array, values: Array, bounds: Array) -> Array:
         times = times if free_times else jax.lax.stop_gradient(times)
@@ -51,7 +53,7 @@ class Objective:
         self.last_error = "It is NaN or infinite there, or its gradient is."
 
     def protocol(self, start: int, x: Vector) -> Protocol:
-        leaves = map(jax.numpy.asarray, self._leaves(start, x))
+        leaves = map(jnp.asarray, self._leaves(start, x))
         return jax.tree.unflatten(jax.tree.structure(self._starts[start]), leaves)
 
     def __call__(self, trials: dict[int, Vector]) -> dict[int, Point]:
@@ -64,7 +66,7 @@ class Objective:
             return {start: self({start: x})[start] for start, x in trials.items()}
         return {start: Point(x, np.nan, np.nan * x) for start, x in trials.items()}
 
-    def _leaves(self, start: int, x: Vector) -> list[np.ndarray]:
+    def _leaves(self, start: int, x: Vector) -> list[Any]:
         like, (times, values) = self._starts[start], self.spaces[start].table(x)
         return [times.astype(like.times.dtype), values.astype(like.values.dtype), like.bounds]
 
@@ -82,9 +84,9 @@ class Objective:
         }
 
 
-def _describe(value: object) -> str:
+def _describe(value: Any) -> str:
     if eqx.is_array(value):
-        return f"{value.dtype}{list(value.shape)}"  # type: ignore
+        return f"{value.dtype}{list(value.shape)}"
     return f"a {type(value).__name__}"
 
 

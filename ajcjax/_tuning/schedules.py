@@ -33,7 +33,7 @@ def knots(duration: Any, pieces: int, *, crowding: Any = 1.0) -> Float[np.ndarra
 
 
 def schedule(shape: str, first: Any, last: Any = None, *, duration: Any) -> Mapped:
-    """One of the usual schedules on `[0, duration]`, as a function of time. With `s = t / duration`:
+    """A usual schedule on `[0, duration]`, as a function of time. With `s = t / duration`:
 
     - "linear": `first + (last - first) s`
     - "geometric": `first (last / first) ** s`
