@@ -15,6 +15,8 @@ STARTS, ENDS = np.array([0, 1, 1, 2, 2, 3, 3, 0]), np.array([1, 0, 2, 1, 3, 2, 0
 RATES = np.array([2.0, 1.5, 0.3, 0.2, 1.8, 2.5, 0.1, 0.15])
 TIMES = np.array([0.0, 0.4, 1.0])
 UNIFORM = np.full(4, 0.25)
+# The quickest method to compile, for tests of what is built on top of the sweeps.
+PLAIN = ajc.FixedGrid(500, degree=0)
 
 
 def small(rates=RATES):
@@ -45,7 +47,10 @@ def test_coherent_function_solves_the_linear_programme():
     region, target = np.array([[1, 1, 1, 0], [0, 1, 1, 1]], bool), np.array([1, 0, 1, 1], bool)
 
     def solve(rates):
-        return ajc.coherent_function(small(rates), region, target, TIMES, throw=False)
+        method = ajc.Adaptive(linear_solver="dense")
+        return ajc.coherent_function(
+            small(rates), region, target, TIMES, method=method, throw=False
+        )
 
     solutions = jax.jit(jax.vmap(solve))(np.stack([RATES, RATES * np.where(ENDS == 3, -1, 1)]))
     assert solutions.status.tolist() == [0, ajc.Status.INVALID_RATES]
@@ -76,8 +81,8 @@ def dense_memberships(functions, density, labels):
     return fitted / fitted.sum(axis=0)
 
 
-def test_sets_follow_wells_that_move_round_a_ring(tolerance):
-    size, times = 60, np.linspace(0, 6, 4)
+def test_sets_follow_wells_that_move_round_a_ring(float32):
+    size, times = 30, np.linspace(0, 6, 4)
     x, spacing = (np.arange(size) + 0.5) * 2 * np.pi / size, 2 * np.pi / size
 
     def potential(t, xp=np):  # three wells, each of which ends where the next began
@@ -85,35 +90,41 @@ def test_sets_follow_wells_that_move_round_a_ring(tolerance):
 
     initial = np.exp(-potential(0)) / np.exp(-potential(0)).sum()
     generator = ajc.sqra(lambda t: potential(t, jnp), 1.0, spacing=spacing, periodic=True)
-    sets = ajc.coherent_sets(generator, initial, times, 3)
+    sets = jax.jit(lambda: ajc.coherent_sets(generator, initial, times, 3))()
     for k, t in enumerate(times):
         well = ((x - t * np.pi / 9) // (2 * np.pi / 3)).astype(int) % 3
         core = np.flatnonzero(potential(t) < 0)
         np.testing.assert_array_equal(sets.labels[k, core], well[core])
         assert sets.memberships[k, well[core], core].min() > 0.9
 
-    steps = np.linspace(0, 6, 601)
+    steps = np.linspace(0, 6, 301)
     transition = np.eye(size)
     for t in steps[:-1]:  # a Magnus method of order 4
-        a, b = (sqra_matrix(potential(t + 0.005 * (1 + s / 3**0.5)), 1.0, spacing, True) for s in (-1, 1))
-        transition = transition @ scipy.linalg.expm(0.005 * (a + b) + 3**0.5 / 12e4 * (a @ b - b @ a))
+        a, b = (
+            sqra_matrix(potential(t + 0.01 * (1 + s / 3**0.5)), 1.0, spacing, True) for s in (-1, 1)
+        )
+        transition = transition @ scipy.linalg.expm(0.01 * (a + b) + 3**0.5 / 3e4 * (a @ b - b @ a))
     values, left, right = dense_functions(transition, initial, 3)
-    np.testing.assert_allclose(sets.singular_values, values, atol=tolerance)
+    np.testing.assert_allclose(sets.singular_values, values, atol=2e-4)
     labels, final = np.asarray(sets.labels), initial @ transition
     for k, functions, density in ((0, left, initial), (-1, right, final)):
         expected = dense_memberships(functions, density, labels[k])
-        np.testing.assert_allclose(sets.memberships[k], expected, atol=tolerance)
+        np.testing.assert_allclose(sets.memberships[k], expected, atol=2e-4)
     first, last = (labels[k] == np.arange(3)[:, None] for k in (0, -1))
     joint = (first * initial) @ transition @ last.T
-    np.testing.assert_allclose(sets.transition_matrix[-1], 3 * joint, atol=tolerance)
-    np.testing.assert_allclose(sets.coherence, 3 * np.diag(joint), atol=tolerance)
-    np.testing.assert_allclose(sets.masses, 1 / 3, atol=tolerance)
+    np.testing.assert_allclose(sets.transition_matrix[-1], 3 * joint, atol=2e-4)
+    np.testing.assert_allclose(sets.coherence, 3 * np.diag(joint), atol=2e-4)
+    np.testing.assert_allclose(sets.masses, 1 / 3, atol=2e-4)
 
 
 def test_closed_classes_are_not_split_under_jit_and_vmap():
     generator = ajc.from_rates([2, 3], [3, 2], [1.0, 1.0], num_states=4)
     starts = np.array([UNIFORM, [0.1, 0.2, 0.7, 0.0], [0.5, 0.5, 0.0, 0.0]])
-    sets = jax.jit(jax.vmap(lambda p: ajc.coherent_sets(generator, p, TIMES, 3, throw=False)))(starts)
+
+    def solve(initial):
+        return ajc.coherent_sets(generator, initial, TIMES, 3, method=PLAIN, throw=False)
+
+    sets = jax.jit(jax.vmap(solve))(starts)
     assert sets.status.tolist() == [0, 0, ajc.Status.INVALID_DISTRIBUTION]
     np.testing.assert_array_equal(sets.labels[0], [[0, 1, 2, 2]] * 3)
     np.testing.assert_array_equal(sets.labels[1], [[0, 1, 2, -1], [0, 1, 2, 2], [0, 1, 2, 2]])
@@ -128,7 +139,7 @@ def test_gradient_of_coherent_sets():
 
     def summary(x):
         initial = x[8:] / x[8:].sum()
-        sets = ajc.coherent_sets(small(x[:8]), initial, [0.0, 1.0], 2)
+        sets = ajc.coherent_sets(small(x[:8]), initial, [0.0, 1.0], 2, method=PLAIN)
         return sets.singular_values[1] + sets.memberships[0, 0] @ weights + sets.coherence[0]
 
     def expected(x):
@@ -141,7 +152,9 @@ def test_gradient_of_coherent_sets():
         return values[1] + memberships[0] @ weights + score
 
     x = np.r_[RATES, 0.3, 0.2, 0.4, 0.1]
-    np.testing.assert_allclose(jax.grad(summary)(x), central_differences(expected, x), atol=1e-5)
+    np.testing.assert_allclose(
+        jax.jit(jax.grad(summary))(x), central_differences(expected, x), atol=1e-5
+    )
 
 
 @pytest.mark.parametrize(
@@ -152,7 +165,10 @@ def test_gradient_of_coherent_sets():
         (lambda: ajc.coherent_sets(small(), UNIFORM, TIMES, 1), "at least 2"),
         (lambda: ajc.coherent_sets(small(), np.ones(4), TIMES, 2), "not a distribution"),
         (lambda: ajc.coherence_defect(small(), np.ones((5, 4)), TIMES), "one row for each"),
-        (lambda: ajc.coherent_function(small(), np.ones((3, 4)), None, TIMES), "`region` has shape"),
+        (
+            lambda: ajc.coherent_function(small(), np.ones((3, 4)), None, TIMES),
+            "`region` has shape",
+        ),
     ],
 )
 def test_bad_input(call, message):

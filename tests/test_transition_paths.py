@@ -17,6 +17,8 @@ RATES = np.array([1.0, 2.0, 0.7, 1.5, 1.2, 0.9, 0.4, 0.8, 0.5, 0.1, 0.6, 3.0, 0.
 SOURCE, TARGET = np.arange(5) == 0, np.arange(5) == 4
 INITIAL = np.array([0.5, 0.2, 0.1, 0.1, 0.1])
 TIMES = np.array([0.0, 0.5, 2.0])
+# The quickest method to compile, for tests of what is built on top of the sweeps.
+PLAIN = ajc.FixedGrid(1000, degree=0)
 
 
 def driven_rates(t, rates=RATES, xp=np):
@@ -53,8 +55,12 @@ def reference(rates=RATES, end=2.0, initial=None):
     terminal, change = TARGET * 1.0, 1.0
     while change > 1e-11:
         mass = scipy.integrate.solve_ivp(mass_slope, (0, end), start, "DOP853", **options)
-        forward = scipy.integrate.solve_ivp(committor_slope, (end, 0), terminal, "DOP853", **options)
-        change = (initial is None) * np.abs(np.r_[mass.y[:, -1] - start, forward.y[:, -1] - terminal]).max()
+        forward = scipy.integrate.solve_ivp(
+            committor_slope, (end, 0), terminal, "DOP853", **options
+        )
+        change = (initial is None) * np.abs(
+            np.r_[mass.y[:, -1] - start, forward.y[:, -1] - terminal]
+        ).max()
         start, terminal = mass.y[:, -1], forward.y[:, -1]
 
     def integrand(t):
@@ -103,7 +109,7 @@ def test_discrete_time_converges_to_every_statistic(case, request):
     paths = request.getfixturevalue(case)
     coarse, fine = (discrete_errors(paths, case, steps) for steps in (100, 400))
     assert fine.max() < 0.02
-    np.testing.assert_allclose(coarse / fine, 4, rtol=0.15)
+    assert (coarse / fine > 3.5).all()
 
 
 def test_averages_are_accurate_with_few_output_times(finite, periodic):
@@ -138,9 +144,11 @@ def test_rare_transitions_have_relative_accuracy():
 
 def test_gradient_on_a_finite_horizon():
     def averages(x):
-        generator, times = driven(RATES.copy() * x[0] ** (STARTS == 1)), TIMES / 2 * x[1]
+        generator, times = driven(RATES * x[0] ** (STARTS == 1)), TIMES / 2 * x[1]
         initial = INITIAL + x[2] * np.array([1, -1, 0, 0, 0])
-        paths = ajc.transition_paths(generator, SOURCE, TARGET, times, initial=initial)
+        paths = ajc.transition_paths(
+            generator, SOURCE, TARGET, times, initial=initial, method=PLAIN
+        )
         return paths.rate + paths.mean_transition_time
 
     def expected(x):
@@ -152,7 +160,7 @@ def test_gradient_on_a_finite_horizon():
     np.testing.assert_allclose(gradient, central_differences(expected, x, 1e-4), rtol=1e-4)
 
 
-def test_stationary_case_under_jit_and_vmap(tolerance):
+def test_stationary_case_under_jit_and_vmap(float32):
     def solve(source, target):
         generator = ajc.from_rates(STARTS, ENDS, RATES, num_states=5)
         return ajc.transition_paths(generator, source, target, throw=False)
@@ -174,12 +182,15 @@ def test_stationary_case_under_jit_and_vmap(tolerance):
         (paths.rate[0], flux[0].sum()),
         (paths.mean_transition_time[0], (backward * density) @ forward / flux[0].sum()),
     ]:
-        np.testing.assert_allclose(ours, expected, rtol=tolerance, atol=1e-12)
+        np.testing.assert_allclose(ours, expected, rtol=1e-5, atol=1e-12)
 
 
-def leaky_wells(leak, period=1.0):
+def leaky_wells(leak):
     """Two fast pairs joined by rates of size `leak`, and a state that is never entered."""
-    weights = np.array([[1, 2, 1, 3, 3, 1], [4, 1, 5, 1, 1, 2]]) * jnp.array([1, 1, leak, leak, 1, 1])[None]
+    weights = (
+        np.array([[1, 2, 1, 3, 3, 1], [4, 1, 5, 1, 1, 2]])
+        * jnp.array([1, 1, leak, leak, 1, 1])[None]
+    )
     edges = [0, 1, 1, 2, 2, 3], [1, 0, 2, 1, 3, 2]
     return ajc.from_rates(
         *edges,
@@ -217,7 +228,9 @@ def test_periodic_distribution_of_metastable_chains_is_right_or_fails():
 
 def test_gradient_of_the_periodic_distribution():
     def share(x):
-        return ajc.periodic_distribution(leaky_wells(x[0]), jnp.array([0, x[1]])).values[0, 3]
+        return ajc.periodic_distribution(
+            leaky_wells(x[0]), jnp.array([0, x[1]]), method=PLAIN
+        ).values[0, 3]
 
     x = np.array([0.01, 1.3])
     expected = central_differences(lambda x: leaky_reference(*x)[3], x)

@@ -153,7 +153,10 @@ def coherent_function(
         rtol, atol, method, throw: As for `propagate`.
     """
     size, times = as_generator(generator).num_states, as_times(times)
-    dtype, region = working_dtype(generator), jnp.asarray(as_sets(region, "region", size, len(times)))
+    dtype, region = (
+        working_dtype(generator),
+        jnp.asarray(as_sets(region, "region", size, len(times))),
+    )
     terminal = region[-1] if target is None else region[-1] & as_sets(target, "target", size)[0]
     settings = make_settings(dtype, rtol, atol, method, throw)
     check_horizon(generator, times, (2 * size,), dtype)

@@ -22,7 +22,9 @@ Labels = Int[Array, " states"]
 _MAX_PASSES = 100
 
 
-def indicators(labels: Int[Array, "*times states"], count: int) -> Bool[Array, "*times sets states"]:
+def indicators(
+    labels: Int[Array, "*times states"], count: int
+) -> Bool[Array, "*times sets states"]:
     return labels[..., None, :] == jnp.arange(count).reshape(*[1] * (labels.ndim - 1), -1, 1)
 
 

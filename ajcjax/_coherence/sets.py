@@ -62,7 +62,9 @@ def _normalised(functions: Array, density: Array) -> tuple[Array, Array]:
 
 
 @eqx.filter_jit
-def _coarse_chain(descendants: Float[Array, "times sets states"], labels: Array) -> dict[str, Array]:
+def _coarse_chain(
+    descendants: Float[Array, "times sets states"], labels: Array
+) -> dict[str, Array]:
     """From the mass that started in each set."""
     members = indicators(labels, descendants.shape[1]).astype(descendants.dtype)
     joint = product(descendants, members.swapaxes(1, 2))

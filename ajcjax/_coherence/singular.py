@@ -139,7 +139,9 @@ def _eigenvectors(transfer: Transfer, count: int, settings: Settings, status: Ar
         residuals = _without(images[:block], jnp.concatenate([first, basis]))
         converged = (_norms(residuals)[:count] <= _SLACK * settings.rtol) & (values[:count] > -0.5)
         stats = total_stats(trip.stats, state.stats)
-        moved = _Lanczos(basis, images, residuals, converged.all(), state.trips + 1, trip.status, stats)
+        moved = _Lanczos(
+            basis, images, residuals, converged.all(), state.trips + 1, trip.status, stats
+        )
         return select(active(state), moved, state)
 
     start = jax.random.normal(jax.random.key(0), (block, size), first.dtype)
@@ -161,7 +163,12 @@ class _Descent(NamedTuple):
 
 @eqx.filter_jit
 def _shifted_solve(
-    transfer: Transfer, vectors: Vectors, values: Array, right: Vectors, settings: Settings, status: Array
+    transfer: Transfer,
+    vectors: Vectors,
+    values: Array,
+    right: Vectors,
+    settings: Settings,
+    status: Array,
 ) -> tuple[Vectors, Array]:
     """Solve `(value - round trip) x = right` outside `vectors`, by conjugate gradients."""
     goal = _SLACK * settings.rtol * _norms(right).max()
@@ -182,9 +189,13 @@ def _shifted_solve(
         residual = state.residual - stride * image
         direction = residual + ratio(_norms(residual) ** 2, before) * state.direction
         # With no gap to the next singular value, the subspace has no derivative.
-        closed = flag((unfinished(state) & (gap <= settings.rtol * values)).any(), Status.NOT_CONVERGED)
+        closed = flag(
+            (unfinished(state) & (gap <= settings.rtol * values)).any(), Status.NOT_CONVERGED
+        )
         status = first_failure(trip.status, closed)
-        moved = _Descent(state.solution + stride * unit, residual, direction, state.trips + 1, status)
+        moved = _Descent(
+            state.solution + stride * unit, residual, direction, state.trips + 1, status
+        )
         return select(active(state), moved, state)
 
     right = _without(right, vectors)

@@ -143,7 +143,9 @@ def _begin(unknowns: Unknowns, guess: Vector, status: Array, stats: Stats) -> _S
     return _Search(*vectors, goal, table, table, gain, zero, zero, zero > 0, status, stats)
 
 
-def _over_period(system: System, times: Array, values: Vector, settings: Settings, status: Array) -> Sweep:
+def _over_period(
+    system: System, times: Array, values: Vector, settings: Settings, status: Array
+) -> Sweep:
     sweep = run_sweep(system, values[None], times, settings, status=status)
     return sweep._replace(values=sweep.values[-1 if system.forward else 0, 0])
 

@@ -111,7 +111,9 @@ def periodic_committor(
     generator: Generator, source: Mask, target: Mask, times: Times, *options: Any
 ) -> FixedPoint:
     """The periodic forward committor at `times[-1]`; 0 in traps that lead to neither set."""
-    return _repeating(_committors, Stopped(generator, False, target[None], source[None]), times, *options)
+    return _repeating(
+        _committors, Stopped(generator, False, target[None], source[None]), times, *options
+    )
 
 
 def periodic_distribution(
