@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -37,7 +38,7 @@ def arrange_on_grid(
     flat = np.asarray(np.ravel_multi_index(indices, shape, order=nesting))
     order = np.argsort(flat, kind="stable")
 
-    def describe(state: int) -> str:
+    def describe(state: Any) -> str:
         point = zip(names, axes, np.unravel_index(state, shape, nesting), strict=True)
         return ", ".join(f"{name} = {axis[k]:.6g}" for name, axis, k in point)
 
