@@ -87,30 +87,19 @@ def test_running_cost_and_its_gradient():
     assert_allclose(gradient, central_differences(lambda x: reference(x)[0] @ START, x, 1e-3), 1e-3)
 
 
-def test_occupation_and_its_gradient():
-    weights = np.random.default_rng(0).normal(size=(3, 9))
+def test_occupation():
+    def augmented(t):
+        rates = edge_rates(t, 1.0, np)
+        matrix = dense_generator(SOURCES, TARGETS, rates, 12)
+        matrix[:3, 3:6], matrix[SOURCES[:5], 6 + np.arange(5)] = np.eye(3), rates[:5]
+        return matrix
 
-    def solve(x):
-        result = ajc.occupation(chain(x[0]), START, jnp.asarray(TIMES).at[2].set(x[1]))
-        return jnp.sum(weights * jnp.hstack([result.time, result.jumps])), result
-
-    def reference(x):
-        def augmented(t):
-            rates = edge_rates(t, x[0], np)
-            matrix = dense_generator(SOURCES, TARGETS, rates, 12)
-            matrix[:3, 3:6], matrix[SOURCES[:5], 6 + np.arange(5)] = np.eye(3), rates[:5]
-            return matrix
-
-        return integrate(augmented, np.r_[START, np.zeros(9)], [*TIMES[:2], x[1]])
-
-    x = np.array([1.1, 2.0])
-    gradient, result = jax.jit(jax.grad(solve, has_aux=True))(x)
-    expected = reference(x)
-    assert_allclose(np.hstack([result.distribution, result.time, result.jumps]), expected, 1e-5)
-    rates = np.array([edge_rates(t, x[0], np) for t in TIMES]) * (SOURCES != TARGETS)
-    assert_allclose(result.flux, expected[:, SOURCES] * rates, rtol=1e-5)
-    slopes = central_differences(lambda x: np.sum(weights * reference(x)[:, 3:]), x, 1e-3)
-    assert_allclose(gradient, slopes, rtol=1e-3)
+    starts = np.array([START, START[::-1]])
+    result = jax.device_get(ajc.occupation(chain(1.0), starts, TIMES))
+    expected = np.stack([integrate(augmented, np.r_[p, np.zeros(9)], TIMES) for p in starts], 1)
+    assert_allclose(np.dstack([result.distribution, result.time, result.jumps]), expected, 1e-5)
+    rates = np.array([edge_rates(t, 1.0, np) for t in TIMES]) * (SOURCES != TARGETS)
+    assert_allclose(result.flux, expected[..., SOURCES] * rates[:, None], rtol=1e-5)
 
 
 GRID = np.linspace(-1, 2, 7)

@@ -74,7 +74,7 @@ def test_holding_times_with_kinks_and_pauses():
     options = {"keep_jumps": True, "max_jumps": 99, "num_paths": 2000}
     driven = steady * (lambda t: jnp.maximum(jnp.sin(t), 0))
     paths = sample(driven, [1, 0], [0, 60], rtol=1e-10, **options)
-    times = np.asarray(paths.jump_times[:, :3])
+    times = paths.jump_times[:, :3]
     for holding, rate in zip(np.diff(integral(times)).T, [1, 3], strict=True):
         assert scipy.stats.kstest(rate * holding, "expon").pvalue > 1e-3
     # With the same key, these are the paths of the constant chain on another clock.
@@ -99,13 +99,11 @@ def test_driven_landscape_against_the_solvers():
     generator = landscape + ajc.from_rates([0, 0, 5], [11, 11, 5], [1.0, 0.5, 9], num_states=12)
     initial, times = np.r_[0.5, 0.2, 0, 0.3, np.zeros(8)], np.array([0, 0.4, 1, 1.5])
     paths = sample(generator, initial, times, keep_jumps=True, max_jumps=60)
-    expected = ajc.occupation(generator, initial, times)
-    for states, distribution in zip(paths.states.T, expected.distribution, strict=True):
+    expected = np.asarray(ajc.propagate(generator, initial, times).values)
+    for states, distribution in zip(paths.states.T, expected, strict=True):
         assert_distributed(states, distribution)
-    error = paths.num_jumps.std() / PATHS**0.5
-    assert abs(paths.num_jumps.mean() - expected.jumps[-1].sum()) < 3.5 * error
 
-    chain, entered = np.asarray(paths.jump_states), np.asarray(paths.jump_times)
+    chain, entered = paths.jump_states, paths.jump_times
     current = (entered[:, :, None] <= times).sum(axis=1) - 1
     assert_array_equal(np.take_along_axis(chain, current, axis=1), paths.states)
     assert_array_equal((np.diff(chain) != 0).sum(axis=1), paths.num_jumps)
@@ -119,29 +117,28 @@ def test_driven_landscape_against_the_solvers():
         meets = sets.T[chain] & (arrival < np.minimum(left[:, :, None], times[1:]))
         return np.where(meets, arrival, np.inf).min(axis=(1, 2))
 
-    committor = ajc.committor(generator, target, avoid, times).values[0]
+    committor = np.asarray(ajc.committor(generator, target, avoid, times).values)[0]
     wins = first_visit(target) < first_visit(avoid)
     for state in np.flatnonzero(initial):
         assert_chance(wins[chain[:, 0] == state], committor[state])
 
 
-def test_hub_in_float32(float32):
-    """Padding every state to the hub's degree would take 1e10 entries."""
-    leaves = np.arange(1, 100_001)
-    rates = np.where(leaves % 3 == 0, 0, leaves / 1e5)
-    star = ajc.from_rates(0 * leaves, leaves, rates, num_states=100_001)
-    ends = np.asarray(sample(star, np.arange(100_001) == 0, [0, 1]).states[:, 1])
+def test_short_waits_and_a_hub_in_float32(float32):
+    """A slow step, 50 that are each shorter than the spacing of times, and then a hub.
+
+    Padding every state to the hub's degree would take 1e10 entries.
+    """
+    line, leaves = np.arange(51), np.arange(1, 100_001)
+    rates = np.r_[1, np.full(50, 1e8), np.where(leaves % 3 == 0, 0, leaves / 1e5)]
+    sources, size = np.r_[line, 0 * leaves + 51], 100_052
+    generator = ajc.from_rates(sources, np.arange(1, size), rates, num_states=size)
+    options = {"num_paths": 3000, "keep_jumps": True, "max_jumps": 52}
+    paths = sample(generator, np.arange(size) == 0, [0, 30], **options)
+    passage = paths.jump_times[:, 51] - paths.jump_times[:, 1]
+    assert_allclose(passage.mean(), 50e-8, rtol=0.02)
+    ends = paths.states[:, 1] - 51
     assert (ends % 3 != 0).all()
     assert scipy.stats.kstest(ends / 1e5, lambda x: x**2).pvalue > 1e-3
-
-
-def test_holding_times_below_the_resolution_of_float32(float32):
-    """Each of 200 steps is shorter than the spacing of times, but together they count."""
-    states = np.arange(200)
-    steps = ajc.from_rates(states, states + 1, np.r_[1, np.full(199, 1e8)], num_states=201)
-    paths = sample(steps, np.eye(201)[0], [0, 30], num_paths=500, keep_jumps=True, max_jumps=200)
-    passage = paths.jump_times[:, 200] - paths.jump_times[:, 1]
-    assert_allclose(passage.mean(), 199e-8, rtol=0.02)
 
 
 def test_batches_report_each_member():

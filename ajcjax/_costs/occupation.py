@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -11,7 +12,7 @@ from .._generators.base import Generator, as_generator, invalid, working_dtype
 from .._inputs import as_state_values, as_times
 from .._problems.solution import Result
 from .._status import Status, enforce, first_failure, flag
-from .._sweep import Method, Stats, System, check_horizon, make_settings, run_sweep
+from .._sweep import Method, Settings, Stats, System, check_horizon, make_settings, run_sweep
 from .._sweep.system import Interval, Time
 from .running import jump_rates
 
@@ -44,6 +45,21 @@ class Occupation(Result):
     stats: Stats
 
 
+@eqx.filter_jit
+def _count(
+    generator: Generator, initial: Vectors, times: Array, settings: Settings
+) -> tuple[tuple[Array, ...], Int[Array, ""], Stats]:
+    system = _Counted(generator, True)
+    sweep = run_sweep(system, initial, times, settings)
+    assert sweep.integrals is not None
+    # The sweep never reads the rates exactly at an output time.
+    broken = invalid(jax.vmap(lambda t: jump_rates(generator, t))(times))
+    status = first_failure(sweep.status, flag(broken, Status.INVALID_RATES))
+    time, jumps = jnp.split(sweep.integrals, [generator.num_states], axis=-1)
+    flux = jax.vmap(system.flux)(times, sweep.values)
+    return (time, jumps, flux, sweep.values), status, sweep.stats
+
+
 def occupation(
     generator: Generator,
     initial: Any,
@@ -64,16 +80,9 @@ def occupation(
     initial = as_state_values(initial, "initial", size, dtype)
     settings, stack = make_settings(dtype, rtol, atol, method, throw), initial.shape[:-1]
     check_horizon(generator, times, (*stack, 2 * (size + len(generator.sources))), dtype)
-    system = _Counted(generator, True)
-    sweep = run_sweep(system, initial.reshape(-1, size), times, settings)
-    assert sweep.integrals is not None
-    # The sweep never reads the rates exactly at an output time.
-    broken = invalid(jax.vmap(lambda t: jump_rates(generator, t))(times))
-    status = first_failure(sweep.status, flag(broken, Status.INVALID_RATES))
-    flux = jax.vmap(system.flux)(times, sweep.values)
-    results = sweep.integrals[..., :size], sweep.integrals[..., size:], flux, sweep.values
+    results, status, stats = _count(generator, initial.reshape(-1, size), times, settings)
     time, jumps, flux, distribution = (
         array.reshape(len(times), *stack, array.shape[-1])
         for array in enforce(results, status, throw)
     )
-    return Occupation(time, jumps, flux, distribution, times, status, sweep.stats)
+    return Occupation(time, jumps, flux, distribution, times, status, stats)
