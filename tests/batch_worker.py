@@ -59,6 +59,8 @@ def sharded(folder):
     jax.config.update("jax_num_cpu_devices", 3)
     save(folder / "survival", ajc.run_batch(survival, X, chunk_size=5))
     save(folder / "halvings", ajc.run_batch(halvings, X, chunk_size=4))
+    assert not ajc.run_batch(halvings, -abs(X[:3])).success.any()
+    jax.effects_barrier()  # no device is left with an error
 
     def neighbours(x):
         """How many members share this one's device."""

@@ -106,6 +106,7 @@ def test_a_failed_solve_spoils_no_other_member(throw, caplog):
     assert_array_equal(batch.values.status, batch.status)
     assert_allclose(batch.values.values[:, 0], [0.5, np.nan, 0.75, 0.2, np.nan])
     assert not caplog.records
+    jax.effects_barrier()  # as at exit, where an error that was dealt with must not come back
 
 
 def test_other_errors_stop_the_run_and_it_resumes(tmp_path):

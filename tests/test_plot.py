@@ -119,9 +119,11 @@ def test_protocols_jump_at_breakpoints_and_ends(ax):
 
 def test_history_has_a_line_for_each_start(ax):
     values = np.array([[3, 2, 1], [4, 0, np.nan]])
-    plot.history(values[0], ax=plot.history(SimpleNamespace(history=values), ax=ax))
+    first, second = SimpleNamespace(history=values[0]), SimpleNamespace(history=values[1, :2])
+    for source in (values, first, SimpleNamespace(history=values[0], starts=(first, second))):
+        assert plot.history(source, ax=ax) is ax
     assert_allclose(
-        [np.ma.filled(line.get_ydata(), np.nan) for line in ax.lines], values[[0, 1, 0]]
+        [np.ma.filled(line.get_ydata(), np.nan) for line in ax.lines], values[[0, 1, 0, 0, 1]]
     )
 
 

@@ -75,6 +75,8 @@ class Runner:
                 fill_rows(table, position, jax.device_get(_alone(self.member, *row)))
             for status in causes:
                 fill_rows(table, [position], blank_table(self.member.columns, 1, status))
+        for device in self.devices:
+            _forget_errors(device)
         return table
 
 
@@ -109,3 +111,15 @@ def _catch_raised() -> Iterator[list[Status]]:
         causes.append(next(known, Status.MEMBER_FAILED))
     finally:
         logger.removeFilter(is_news)
+
+
+def _forget_errors(device: Any) -> None:
+    """At exit JAX raises the error of a device's latest callback again. Run one without."""
+    zero = jax.device_put(np.int32(0), device)
+    # A new executable each time: JAX keeps track of an executable's first call only.
+    _harmless_callback.lower(zero).compile()(zero).block_until_ready()
+
+
+@jax.jit
+def _harmless_callback(value: Any) -> Any:
+    return jax.pure_callback(np.asarray, value, value)

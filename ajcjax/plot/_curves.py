@@ -1,6 +1,7 @@
 """Protocols over time, and the objective over the steps of a tuning run."""
 
 from collections.abc import Callable, Mapping
+from itertools import zip_longest
 from typing import Any
 
 import jax
@@ -51,9 +52,11 @@ def history(values: Any, *, label: str = "objective", ax: Axes | None = None) ->
     """The objective at each step of a tuning run, with a line for each start.
 
     Args:
-        values: (steps,) or (starts, steps) values, or a result with such a `.history`.
+        values: (steps,) or (starts, steps) values, or the result of `tune`.
         label: What the values mean.
     """
+    if starts := getattr(values, "starts", ()):  # these stop after different numbers of steps
+        values = np.transpose(list(zip_longest(*(s.history for s in starts), fillvalue=np.nan)))
     array = as_drawable(getattr(values, "history", values), "values")
     if array.ndim not in (1, 2):
         raise ValueError(
