@@ -34,7 +34,9 @@ def test_the_api_page_lists_every_export():
     assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name
+)
 def test_notebooks_run_and_are_stored_with_pictures(path, tmp_path, monkeypatch):
     nbclient = pytest.importorskip("nbclient", reason="install the dev extra to run the notebooks")
     nbformat = pytest.importorskip("nbformat")

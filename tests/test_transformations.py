@@ -5,6 +5,7 @@ import contextlib
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.sharding import PartitionSpec
 from numpy.testing import assert_allclose
 
@@ -54,6 +55,19 @@ def test_functions_that_differ_only_deep_inside_are_not_confused():
         ajc.propagate(decay(np.array([k])), [1, 0], [0, 1]).values[-1, 0] for k in (1.0, 2.0)
     ]
     assert_allclose(survivals, np.exp([-1, -2]), rtol=1e-6)
+
+
+def test_concrete_inputs_are_still_checked_inside_jit():
+    schedule, potential = ajc.examples.two_states(), jnp.zeros(2)
+
+    def final(initial, end):
+        generator = schedule + 0 * ajc.sqra(potential, 1.0, spacing=1.0)
+        return ajc.JumpOperator(generator, [0, end]).apply(initial[None])[0, 1]
+
+    solve = jax.jit(final, static_argnums=1)
+    assert_allclose(solve(np.array([1.0, 0]), 1), 1 / np.e)
+    with pytest.raises(ValueError, match="schedule"):
+        solve(np.array([1.0, 0]), 9)
 
 
 def test_generators_are_pytrees():

@@ -65,7 +65,7 @@ def _solve_matrix_free(
     def hold(values: Nodal) -> Nodal:
         # XLA does not repeat a division, so this keeps it from fusing the sparse product into
         # the sum below, where it would run once for every node.
-        values = values / (cell.basis.shift + cell.mean_exits + 0 * cell.exits)
+        values = values / (cell.basis.shift + cell.mean_exits[None] + 0 * cell.exits)
         terms = [resolvent[node] * values[node][None] for node in range(size)]
         return sum(terms[1:], terms[0])
 

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._cell.cell import Vectors
-from .._generators.base import Generator, _outside, as_generator, working_dtype
+from .._generators.base import Generator, as_generator, is_outside, working_dtype
 from .._generators.time_function import TimeFunction, join_breakpoints
 from .._graph.layout import add_up
 from .._inputs import as_state_values, as_times
@@ -56,7 +56,7 @@ def _as_cost(value: Any, name: str, size: int, each: str) -> TimeFunction:
 def _schedule_status(costs: list[TimeFunction], times: Array, throw: bool) -> Int[Array, ""]:
     spans = [cost.span for cost in costs if cost.span is not None]
     status = first_failure(
-        *(flag(_outside(span, times[0], times[-1]), Status.OUTSIDE_SCHEDULE) for span in spans)
+        *(flag(is_outside(span, times[0], times[-1]), Status.OUTSIDE_SCHEDULE) for span in spans)
     )
     if throw:
         raise_if_known(status, "See the schedules of the costs.")

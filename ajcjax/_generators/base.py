@@ -142,15 +142,19 @@ class Generator(eqx.Module):
         return first_failure(
             self._input_status(),
             flag(jnp.isnan(self.breakpoints).any(), Status.INVALID_BREAKPOINTS),
-            *(flag(_outside(span, start, end), Status.OUTSIDE_SCHEDULE) for span in self._spans),
+            *(flag(is_outside(span, start, end), Status.OUTSIDE_SCHEDULE) for span in self._spans),
         )
 
     def _require_defined(self, times: Any) -> None:
         """Raise if concrete times are outside a concrete schedule."""
         for span in self._spans:
             if not is_traced(span, times):
-                span, start, end = np.asarray(span), np.min(times), np.max(times)
-                if _outside(span, start, end):
+                span, start, end = (
+                    np.asarray(span),
+                    np.asarray(times).min(),
+                    np.asarray(times).max(),
+                )
+                if is_outside(span, start, end):
                     detail = f"It covers [{span[0]:g}, {span[1]:g}], not [{start:g}, {end:g}]."
                     raise_if_known(Status.OUTSIDE_SCHEDULE, detail)
 
@@ -202,7 +206,7 @@ def require_valid_rates(rates: TimeFunction) -> None:
             raise_if_known(Status.INVALID_RATES, f"Entry {index} is {values[index]:g}.")
 
 
-def _outside(span: Any, start: Any, end: Any) -> Bool[Array, ""]:
+def is_outside(span: Any, start: Any, end: Any) -> Bool[Array, ""]:
     """Rounding, as in `0.1 * 3` against `0.3`, does not count."""
     xp = namespace(span, start, end)
     slack = 8 * jnp.finfo(span.dtype).eps * xp.maximum(abs(start), abs(end))

@@ -103,7 +103,11 @@ def _potential_and_beta(
         raise ValueError("`potential` must be an array with one energy for each state.")
     if coldness.is_constant and not is_traced(beta) and _not_positive(np.asarray(beta)):
         raise_if_known(Status.INVALID_BETA, f"It is {beta}.")
-    if energy.is_constant and not is_traced(potential) and not np.min(potential) > -np.inf:
+    if (
+        energy.is_constant
+        and not is_traced(potential)
+        and not np.asarray(potential).min() > -np.inf
+    ):
         raise ValueError(
             "`potential` holds NaN or -inf. Use +inf for states that cannot be entered."
         )

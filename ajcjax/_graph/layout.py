@@ -134,7 +134,7 @@ class Diagonals(_Padded):
         return jnp.stack(rows, axis=-2)
 
 
-def _rank_within(groups: Indices) -> Indices:
+def rank_within(groups: Indices) -> Indices:
     """0 for the first entry of each value, 1 for the second, and so on."""
     order = np.argsort(groups, kind="stable")
     rank = np.empty_like(order)
@@ -147,7 +147,7 @@ class Rows(_Padded):
 
     def __init__(self, sources: Indices, targets: Indices, num_states: int):
         self.num_states = num_states
-        out_rank, in_rank = _rank_within(sources), _rank_within(targets)
+        out_rank, in_rank = rank_within(sources), rank_within(targets)
         self.shape = (int(out_rank.max()) + 1, num_states)
         own = np.arange(num_states, dtype=np.int32)
         self._targets = np.tile(own, (self.shape[0], 1))
@@ -158,7 +158,7 @@ class Rows(_Padded):
         self._incoming_slots[in_rank, targets] = self.slots(sources, targets)
 
     def slots(self, sources: Indices, targets: Indices) -> Indices:
-        return _rank_within(sources) * self.num_states + sources
+        return rank_within(sources) * self.num_states + sources
 
     def successors(self, values: Vector) -> list[Vector]:
         return [take(values, row) for row in self._targets]

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._graph.layout import _rank_within
+from .._graph.layout import rank_within
 from .._tracing import varying
 
 Nodes = Int[Array, " paths"]
@@ -60,7 +60,7 @@ def make_forest(group_of_item: Int[np.ndarray, " items"], num_groups: int) -> Fo
     nodes = np.argsort(group_of_item, kind="stable")[np.count_nonzero(group_of_item < 0) :]
     groups, level_ends = group_of_item[nodes], [empty + 1]
     children = [np.stack([np.arange(empty + 1), np.full(empty + 1, empty)], axis=1)]
-    while len(seconds := np.flatnonzero(_rank_within(groups) % 2)):
+    while len(seconds := np.flatnonzero(rank_within(groups) % 2)):
         children.append(np.stack([nodes[seconds - 1], nodes[seconds]], axis=1))
         nodes[seconds - 1] = level_ends[-1] + np.arange(len(seconds))
         level_ends.append(level_ends[-1] + len(seconds))

@@ -14,7 +14,7 @@ from .._inputs import as_count, as_times, refuse_if_huge, times_status
 from .._problems.solution import Result
 from .._status import Status, enforce, first_failure, flag
 from .._sweep import make_settings
-from .._sweep.run import _is_unreachable
+from .._sweep.run import is_unreachable
 from .._sweep.timeline import make_timeline
 from .._tracing import varying
 from .gillespie import Gillespie, Paths
@@ -71,7 +71,7 @@ def _simulate(
         status,
         times_status(times),
         generator._status(times[0], times[-1]),
-        flag(_is_unreachable(rtol, None, rtol.dtype), Status.INVALID_TOLERANCE),
+        flag(is_unreachable(rtol, None, rtol.dtype), Status.INVALID_TOLERANCE),
     )
     timeline = make_timeline(times[np.array([0, -1])], generator.breakpoints, True)
     windows = Windows(generator, timeline, rtol.astype(times.dtype), float(jnp.finfo(rtol).eps))

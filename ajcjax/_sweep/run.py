@@ -33,7 +33,7 @@ class Settings(eqx.Module):
     throw: bool = eqx.field(static=True)
 
 
-def _is_unreachable(rtol: Any, atol: Any, dtype: np.dtype) -> Any:
+def is_unreachable(rtol: Any, atol: Any, dtype: np.dtype) -> Any:
     xp = namespace(rtol, atol)
     atol = 0.0 if atol is None else atol
     valid = (xp.minimum(rtol, atol) >= 0) & xp.isfinite(rtol + atol)
@@ -65,7 +65,7 @@ def make_settings(
     atol = None if atol is None else as_real(atol, "atol")
     if rtol.shape != () or np.shape(atol) != ():
         raise ValueError("`rtol` and `atol` must be scalars.")
-    if not is_traced(rtol, atol) and _is_unreachable(rtol, atol, dtype):
+    if not is_traced(rtol, atol) and is_unreachable(rtol, atol, dtype):
         raise_if_known(Status.INVALID_TOLERANCE, f"Got rtol={rtol} and atol={atol} in {dtype}.")
     if isinstance(method, Adaptive) and method.degree is None:
         degree = _degree_for(atol if not is_traced(rtol) and rtol == 0 else rtol, dtype)
@@ -130,9 +130,7 @@ def run_sweep(
         times_status(times),
         generator._status(times[0], times[-1]),
         finite_status(initial),
-        flag(
-            _is_unreachable(settings.rtol, settings.atol, initial.dtype), Status.INVALID_TOLERANCE
-        ),
+        flag(is_unreachable(settings.rtol, settings.atol, initial.dtype), Status.INVALID_TOLERANCE),
     )
     if len(times) == 1:
         integral = system.zero_integral(initial)
