@@ -23,7 +23,7 @@ from .anneal_report import print_table, write_results
 
 # The solver is far more accurate than these say: 1e-2 gives the objective to about six digits.
 SEARCH_RTOL, REPORT_RTOL = 1e-2, 1e-4
-CROWDING = 30
+CROWDING = 10
 REPORT_STEPS = 24
 # A table this fine has the objective of the exact curve to about six digits.
 CURVE_PIECES = 4000

@@ -24,7 +24,7 @@ def knots(duration: Any, pieces: int, *, crowding: Any = 1.0) -> Float[np.ndarra
     """Times from 0 to `duration` that cut it into `pieces`.
 
     The lengths fall geometrically, so that the first piece is `crowding` times as long as the
-    last. Good cooling schedules change fastest near the end, and 100 suits them.
+    last. Good cooling schedules change fastest near the end, and 10 to 100 suits them.
     """
     duration, crowding = _positive(duration, "duration"), _positive(crowding, "crowding")
     xp = namespace(duration, crowding)
