@@ -80,6 +80,8 @@ def test_switching_time_through_a_solve_with_failing_trials_in_one_batch(compile
     [
         ({}, WANTED),
         ({"bounds": (0, 1)}, np.clip(WANTED, 0, 1)),
+        ({"bounds": (0.1, 2.9)}, np.clip(WANTED, 0.1, 2.9)),
+        ({"bounds": (0.1, 2.9), "monotone": "increasing"}, [0.1, 0.1, 0.6, 0.6, 1.9, 1.9]),
         ({"bounds": (None, 1), "ends": (0.25, None)}, [0.25, -1, 0.9, 0.3, 1, 0.8]),
         ({"monotone": "increasing"}, [-0.25, -0.25, 0.6, 0.6, 1.9, 1.9]),
         ({"monotone": "increasing", "bounds": (0, 1)}, [0, 0, 0.6, 0.6, 1, 1]),

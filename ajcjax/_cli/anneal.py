@@ -15,7 +15,7 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .._tuning import Protocol, Tuning, knots, schedule, tune
 from .anneal_job import BOLTZMANN, CURVED, Course, Job, make_job

@@ -103,10 +103,10 @@ def lbfgs(search: Search, here: Point) -> Optimiser:
             pairs.clear()  # the model may be to blame, so try the plain gradient
             continue
         move, change = found.x - here.x, found.gradient - here.gradient
-        free = np.where(move != 0, change, 0)
-        if move @ change > 1e-8 * np.linalg.norm(move) * np.linalg.norm(free):
+        if move @ change > 1e-8 * np.linalg.norm(move) * np.linalg.norm(change[move != 0]):
             pairs.append((move, change))
-            scale = float(free @ free / (move @ change))
+            # The curvature along the move: the usual, larger choice makes flat directions crawl.
+            scale = float(move @ change / (move @ move))
         here = found
         search.history.append(here.value)
     return MAX_STEPS

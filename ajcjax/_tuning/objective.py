@@ -78,7 +78,7 @@ class Objective:
         values, (by_times, by_values) = jax.device_get(results)
         return {
             start: Point(
-                x, float(values[k]), self.spaces[start].gradient(by_times[k], by_values[k])
+                x, float(values[k]), self.spaces[start].gradient(x, by_times[k], by_values[k])
             )
             for k, (start, x) in enumerate(trials.items())
         }

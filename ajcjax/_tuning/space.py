@@ -14,6 +14,9 @@ from .protocol import Protocol
 Vector = Float[np.ndarray, " parameters"]
 Table = tuple[Float[np.ndarray, " knots"], Float[np.ndarray, "values ..."]]
 
+# Beyond this ratio of the bounds, the lower one is likely a stand-in for zero.
+_WIDEST_LOGARITHMIC = 1000
+
 
 def _power_of_two(size: np.ndarray) -> np.ndarray:
     """A scale by which numbers divide without rounding."""
@@ -21,7 +24,11 @@ def _power_of_two(size: np.ndarray) -> np.ndarray:
 
 
 class Space:
-    """The free values, then the free switching times, each in units of about its range."""
+    """The free values, then the free switching times, each in units of about its range.
+
+    Between positive bounds, as for a temperature or a rate, ratios matter more than differences.
+    Such a component is held as its logarithm, which saves more than half of the steps.
+    """
 
     def __init__(self, protocol: Protocol):
         self._shape = protocol.values.shape
@@ -30,7 +37,10 @@ class Space:
         self._signs = np.array([SIGNS[word] for word in protocol.monotone])
         first, last = protocol.fixed_ends
         self._rows = slice(int(first), len(self._values) - int(last))
-        self._lowest, self._highest = self._limits(protocol)
+        bounds = np.asarray(protocol.bounds, float).reshape(2, -1)
+        self._is_log = (bounds[0] > 0) & (bounds[1] <= _WIDEST_LOGARITHMIC * bounds[0])
+        self._limits = self._narrow(bounds, protocol.fixed_ends)
+        self._lowest, self._highest = self._warp(self._limits)
         self._num_values = self._values[self._rows].size
 
         # Equal times move together, so that a jump stays a jump.
@@ -41,22 +51,25 @@ class Space:
         shortest = duration * max(1e-6, 1e3 * float(np.finfo(protocol.times.dtype).eps))
         self._gap = min(shortest, np.diff(self._distinct).min())
 
-        width = np.ptp(np.asarray(protocol.bounds, float), axis=0).ravel()
-        size = abs(self._values).max(axis=0)
+        warped, width = self._warp(self._values), np.ptp(self._warp(bounds), axis=0)
+        size = np.where(self._is_log, 1, abs(warped).max(axis=0))
         # Bounds far wider than the values only mean "large", and say nothing of their scale.
         width = np.where(width < 100 * np.where(size > 0, size, 1), width, size)
         units = np.broadcast_to(width, self._values.shape), np.full(len(self._distinct), duration)
         self._unit = _power_of_two(self._flatten(*units))
-        self.start: Vector = self.project(self._flatten(self._values, self._distinct) / self._unit)
+        self.start: Vector = self.project(self._flatten(warped, self._distinct) / self._unit)
 
-    def _limits(self, protocol: Protocol) -> tuple[np.ndarray, np.ndarray]:
+    def _warp(self, values: np.ndarray) -> np.ndarray:
+        return np.log(values, out=values.copy(), where=self._is_log)
+
+    def _narrow(self, bounds: np.ndarray, fixed_ends: tuple[bool, bool]) -> np.ndarray:
         """The bounds, narrowed to the fixed ends of monotone components."""
-        lowest, highest = np.asarray(protocol.bounds, float).reshape(2, -1)
-        for fixed, row, sign in zip(protocol.fixed_ends, (0, -1), (1, -1), strict=True):
+        lowest, highest = bounds
+        for fixed, row, sign in zip(fixed_ends, (0, -1), (1, -1), strict=True):
             if fixed:
                 lowest = np.where(self._signs == sign, self._values[row], lowest)
                 highest = np.where(self._signs == -sign, self._values[row], highest)
-        return lowest, highest
+        return np.stack([lowest, highest])
 
     def _flatten(self, values: np.ndarray, distinct: np.ndarray) -> Vector:
         return np.concatenate([values[self._rows].ravel(), distinct[self._moving]])
@@ -81,10 +94,14 @@ class Space:
     def table(self, x: Vector) -> Table:
         """The protocol's times and values at `x`."""
         values, distinct = self._values.copy(), self._distinct.copy()
-        values[self._rows], distinct[self._moving] = self._split(x)
+        warped, distinct[self._moving] = self._split(x)
+        free = np.clip(np.exp(warped, out=warped.copy(), where=self._is_log), *self._limits)
+        on_limits = [warped <= self._lowest, warped >= self._highest]  # exp(log(x)) is not x
+        values[self._rows] = np.select(on_limits, list(self._limits), free)
         return distinct[self._group], values.reshape(self._shape)
 
-    def gradient(self, by_times: np.ndarray, by_values: np.ndarray) -> Vector:
+    def gradient(self, x: Vector, by_times: np.ndarray, by_values: np.ndarray) -> Vector:
         """The gradient by `x`, from those by the protocol's times and values."""
         by_distinct = np.bincount(self._group, by_times)
-        return self._flatten(by_values.reshape(self._values.shape), by_distinct) * self._unit
+        slopes = np.where(self._is_log, self.table(x)[1].reshape(self._values.shape), 1)
+        return self._flatten(slopes * by_values.reshape(slopes.shape), by_distinct) * self._unit

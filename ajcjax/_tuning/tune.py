@@ -1,13 +1,13 @@
 """Tuning a protocol in one call."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
-from tqdm.auto import tqdm
 
 from .._inputs import as_count
 from .._status import SolveError
@@ -83,7 +83,8 @@ def tune(
         protocol: Where to start. A list or a stack of protocols with equal shapes and options
             gives several starts, which are evaluated as one batch.
         optimizer: Any Optax optimiser, such as `optax.adam(0.02)`. It sees each value in units of
-            about its range. By default L-BFGS within the limits, which has no learning rate.
+            about its range, on a log scale between positive bounds. By default L-BFGS within the
+            limits, which has no learning rate.
         max_steps: The limit on steps for each start.
         tolerance: Stop once several steps together change the objective by less than this share.
             By default 1e-6 in float64 and 1e-4 in float32.
@@ -94,8 +95,7 @@ def tune(
         raise ValueError(f"`tolerance` must be at least 0 and below 1, but is {tolerance}.")
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise ValueError("`optimizer` must be an Optax optimiser, such as optax.adam(0.02).")
-    layout = "{desc}: {n} evaluations in {elapsed}{postfix}"
-    with tqdm(desc="tuning", bar_format=layout, postfix="compiling", disable=not progress) as bar:
+    with _progress_bar(progress) as bar:
         function = Objective(objective, starts)
         if tolerance is None:
             tolerance = 1e-6 if function.dtype == np.float64 else 1e-4
@@ -107,6 +107,14 @@ def tune(
         raise SolveError(f"The objective fails at the starting protocol. {function.last_error}")
     best = results[np.nanargmin([result.value for result in results])]
     return dataclasses.replace(best, starts=tuple(results))
+
+
+def _progress_bar(visible: bool) -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # in a notebook without widgets, a text bar will do
+        from tqdm.auto import tqdm
+    layout = "{desc}: {n} evaluations in {elapsed}{postfix}"
+    return tqdm(desc="tuning", bar_format=layout, postfix="compiling", disable=not visible)
 
 
 def _as_starts(protocol: Any) -> list[Protocol]:
