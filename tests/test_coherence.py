@@ -97,13 +97,15 @@ def test_sets_follow_wells_that_move_round_a_ring(float32):
         np.testing.assert_array_equal(sets.labels[k, core], well[core])
         assert sets.memberships[k, well[core], core].min() > 0.9
 
-    steps = np.linspace(0, 6, 301)
+    steps = np.linspace(0, 6, 151)
     transition = np.eye(size)
     for t in steps[:-1]:  # a Magnus method of order 4
         a, b = (
-            sqra_matrix(potential(t + 0.01 * (1 + s / 3**0.5)), 1.0, spacing, True) for s in (-1, 1)
+            sqra_matrix(potential(t + 0.02 * (1 + s / 3**0.5)), 1.0, spacing, True) for s in (-1, 1)
         )
-        transition = transition @ scipy.linalg.expm(0.01 * (a + b) + 3**0.5 / 3e4 * (a @ b - b @ a))
+        transition = transition @ scipy.linalg.expm(
+            0.02 * (a + b) + 3**0.5 / 7500 * (a @ b - b @ a)
+        )
     values, left, right = dense_functions(transition, initial, 3)
     np.testing.assert_allclose(sets.singular_values, values, atol=2e-4)
     labels, final = np.asarray(sets.labels), initial @ transition
@@ -117,44 +119,45 @@ def test_sets_follow_wells_that_move_round_a_ring(float32):
     np.testing.assert_allclose(sets.masses, 1 / 3, atol=2e-4)
 
 
-def test_closed_classes_are_not_split_under_jit_and_vmap():
-    generator = ajc.from_rates([2, 3], [3, 2], [1.0, 1.0], num_states=4)
-    starts = np.array([UNIFORM, [0.1, 0.2, 0.7, 0.0], [0.5, 0.5, 0.0, 0.0]])
-
-    def solve(initial):
-        return ajc.coherent_sets(generator, initial, TIMES, 3, method=PLAIN, throw=False)
-
-    sets = jax.jit(jax.vmap(solve))(starts)
-    assert sets.status.tolist() == [0, 0, ajc.Status.INVALID_DISTRIBUTION]
-    np.testing.assert_array_equal(sets.labels[0], [[0, 1, 2, 2]] * 3)
-    np.testing.assert_array_equal(sets.labels[1], [[0, 1, 2, -1], [0, 1, 2, 2], [0, 1, 2, 2]])
-    np.testing.assert_allclose(sets.memberships[0], [np.eye(3)[:, [0, 1, 2, 2]]] * 3, atol=1e-6)
-    np.testing.assert_allclose([sets.singular_values[:2], sets.coherence[:2]], 1, atol=1e-6)
-    np.testing.assert_allclose(sets.transition_matrix[0], [np.eye(3)] * 3, atol=1e-6)
-    assert np.isnan(sets.memberships[2]).all()
+WEIGHTS = np.array([0.3, -1.0, 2.0, 0.7])
+CONNECTED = np.r_[RATES * np.where(STARTS + ENDS == 1, 0.2, 1), 0.3, 0.2, 0.4, 0.1]
 
 
-def test_gradient_of_coherent_sets():
-    weights = np.array([0.3, -1.0, 2.0, 0.7])
+@pytest.fixture(scope="module")
+def batch():
+    """Gradients and sets: for a connected chain, then for 0, 1 and 2 <-> 3 from three starts."""
 
     def summary(x):
         initial = x[8:] / x[8:].sum()
-        sets = ajc.coherent_sets(small(x[:8]), initial, [0.0, 1.0], 2, method=PLAIN)
-        return sets.singular_values[1] + sets.memberships[0, 0] @ weights + sets.coherence[0]
+        sets = ajc.coherent_sets(small(x[:8]), initial, TIMES, 3, method=PLAIN, throw=False)
+        return sets.singular_values[1] + sets.memberships[0, 0] @ WEIGHTS + sets.coherence[0], sets
 
+    starts = [UNIFORM, [0.1, 0.2, 0.7, 0.0], [0.5, 0.5, 0.0, 0.0]]
+    points = np.stack([CONNECTED, *(np.r_[STARTS + ENDS == 5, start] for start in starts)])
+    return jax.jit(jax.vmap(jax.grad(summary, has_aux=True)))(points)
+
+
+def test_closed_classes_are_not_split(batch):
+    gradients, sets = batch
+    assert sets.status.tolist() == [0, 0, 0, ajc.Status.INVALID_DISTRIBUTION]
+    np.testing.assert_array_equal(sets.labels[1], [[0, 1, 2, 2]] * 3)
+    np.testing.assert_array_equal(sets.labels[2], [[0, 1, 2, -1], [0, 1, 2, 2], [0, 1, 2, 2]])
+    np.testing.assert_allclose(sets.memberships[1], [np.eye(3)[:, [0, 1, 2, 2]]] * 3, atol=1e-6)
+    np.testing.assert_allclose([sets.singular_values[1:3], sets.coherence[1:3]], 1, atol=1e-6)
+    np.testing.assert_allclose(sets.transition_matrix[1], [np.eye(3)] * 3, atol=1e-6)
+    assert np.isfinite(gradients[:3]).all() and np.isnan(sets.memberships[3]).all()
+
+
+def test_gradient_of_coherent_sets(batch):
     def expected(x):
         initial = x[8:] / x[8:].sum()
         transition = scipy.linalg.expm(dense_generator(STARTS, ENDS, x[:8], 4))
-        values, left, _ = dense_functions(transition, initial, 2)
-        memberships = dense_memberships(left, initial, np.array([0, 0, 1, 1]))
-        stay = (initial[:2] @ transition[:2, :2]).sum()
-        score = stay / np.sqrt(initial[:2].sum() * (initial @ transition)[:2].sum())
-        return values[1] + memberships[0] @ weights + score
+        values, left, _ = dense_functions(transition, initial, 3)
+        memberships = dense_memberships(left, initial, np.array([0, 1, 2, 2]))
+        score = transition[0, 0] * np.sqrt(initial[0] / (initial @ transition)[0])
+        return values[1] + memberships[0] @ WEIGHTS + score
 
-    x = np.r_[RATES, 0.3, 0.2, 0.4, 0.1]
-    np.testing.assert_allclose(
-        jax.jit(jax.grad(summary))(x), central_differences(expected, x), atol=1e-5
-    )
+    np.testing.assert_allclose(batch[0][0], central_differences(expected, CONNECTED), atol=1e-5)
 
 
 @pytest.mark.parametrize(

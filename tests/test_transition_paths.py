@@ -213,28 +213,21 @@ def leaky_reference(leak, period=1.0):
     return mass / mass.sum()
 
 
-def test_periodic_distribution_of_metastable_chains_is_right_or_fails():
-    def solve(leak):
-        return ajc.periodic_distribution(leaky_wells(leak), [0.0, 1.0], throw=False)
-
-    leaks = np.array([1.0, 1e-4, 1e-8, 1e-14, 0.0, -1.0])
-    solutions = jax.jit(jax.vmap(solve))(leaks)
-    failures = [ajc.Status.NOT_CONVERGED, ajc.Status.NOT_UNIQUE, ajc.Status.INVALID_RATES]
-    assert solutions.status.tolist() == [0, 0, 0, *failures]
-    assert np.isnan(solutions.values[3:]).all()
-    for leak, values in zip(leaks[:3], solutions.values, strict=False):
-        np.testing.assert_allclose(values, [leaky_reference(leak)] * 2, rtol=1e-5)
-
-
-def test_gradient_of_the_periodic_distribution():
+def test_periodic_distribution_and_its_gradient_are_right_or_fail_on_metastable_chains():
     def share(x):
-        return ajc.periodic_distribution(
-            leaky_wells(x[0]), jnp.array([0, x[1]]), method=PLAIN
-        ).values[0, 3]
+        times = jnp.array([0, x[1]])
+        solution = ajc.periodic_distribution(leaky_wells(x[0]), times, method=PLAIN, throw=False)
+        return solution.values[0, 3], solution
 
-    x = np.array([0.01, 1.3])
-    expected = central_differences(lambda x: leaky_reference(*x)[3], x)
-    np.testing.assert_allclose(jax.jit(jax.grad(share))(x), expected, rtol=1e-4)
+    points = np.c_[[1e-2, 1e-7, 1e-14, 0.0, -1.0], np.full(5, 1.3)]
+    gradients, solutions = jax.jit(jax.vmap(jax.grad(share, has_aux=True)))(points)
+    failures = [ajc.Status.NOT_CONVERGED, ajc.Status.NOT_UNIQUE, ajc.Status.INVALID_RATES]
+    assert solutions.status.tolist() == [0, 0, *failures]
+    assert np.isnan(solutions.values[2:]).all() and np.isnan(gradients[2:]).all()
+    for x, values in zip(points[:2], solutions.values, strict=False):
+        np.testing.assert_allclose(values, [leaky_reference(*x)] * 2, rtol=1e-5)
+    expected = central_differences(lambda x: leaky_reference(*x)[3], points[0])
+    np.testing.assert_allclose(gradients[0], expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -127,7 +127,9 @@ def coherent_sets(
     density, right = transfer.push(left.vectors, settings, left.status)
     functions, values = _normalised(right.vectors, density)
     means = transfer.pull(functions, settings, right.status)
-    labels, memberships = partition(means.vectors, jnp.where(density > settings.atol, density, 0))
+    assert settings.atol is not None
+    resolved = jnp.where(density > settings.atol, density, 0)
+    labels, memberships = partition(means.vectors, resolved)
 
     starts = jnp.where(indicators(labels[0], num_sets), initial[None], 0)
     sweep = run_sweep(System(generator, True), starts, times, settings, status=means.status)

@@ -53,6 +53,7 @@ class Transfer(eqx.Module):
 
     def push(self, vectors: Vectors, settings: Settings, status: Array) -> tuple[Array, Outcome]:
         """The density at each time, and the functions at the end that `vectors` map to."""
+        assert settings.atol is not None
         masses = jnp.concatenate(
             [self.initial[None], root(self.initial, settings.atol)[None] * vectors]
         )

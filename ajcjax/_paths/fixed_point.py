@@ -22,6 +22,8 @@ from .._sweep import Settings, Stats, Sweep, System, run_sweep
 from .._tracing import FULL_PRECISION, select, while_any
 from .composite import Scalar, constant_for_gradient, total_stats
 
+Period = tuple[System, Float[Array, " 2"]]  # a linear sweep, and its first and last time
+
 MAX_PERIODS = 300
 _DIRECTIONS = 48
 _REDUCTION = 1e-4  # of the residual, in each round of refinement
@@ -152,8 +154,7 @@ def _over_period(
 
 @eqx.filter_jit
 def _solve(
-    system: System,
-    times: Array,
+    period: Period,
     unknowns: Unknowns,
     guess: Vector,
     right: Vector | None,
@@ -161,11 +162,16 @@ def _solve(
     settings: Settings,
     status: Array,
 ) -> FixedPoint:
+    system, times = period
     precondition, atol = unknowns.preconditioner(system.forward), settings.atol
     assert atol is not None
 
+    def resolvable(search: _Search) -> Bool[Array, ""]:
+        return search.gain * jnp.finfo(guess.dtype).eps <= 3 * rtol
+
     def active(search: _Search) -> Bool[Array, ""]:
-        return ~search.converged & (search.status == 0) & (search.periods < MAX_PERIODS)
+        hopeful = (search.status == 0) & (search.periods < MAX_PERIODS) & resolvable(search)
+        return hopeful & ~search.converged
 
     # Each pass either extends the basis or takes a true residual, so one sweep is compiled.
     def step(search: _Search) -> _Search:
@@ -176,7 +182,7 @@ def _solve(
         entrywise, largest = refining & (right is None), jnp.abs(start).max()
         floor = jnp.where(entrywise, atol, settings.rtol * largest)
         options = eqx.tree_at(lambda s: s.atol, settings, floor)
-        skipped = jnp.where(active(search), 0, Status.NOT_CONVERGED.value).astype(jnp.int32)
+        skipped = flag(~active(search), Status.NOT_CONVERGED)
         sweep = _over_period(system, times, start, options, skipped)
         change = unknowns.project(sweep.values - start)
         residual, slack = (change, atol) if right is None else (change + right, rtol * largest)
@@ -191,7 +197,7 @@ def _solve(
     shapes = eqx.filter_eval_shape(_over_period, system, times, guess, settings, status)
     no_work = jax.tree.map(lambda _: jnp.int32(0), shapes.stats)
     search = while_any(active, step, _begin(unknowns, guess, status, no_work))
-    sound = search.converged & (search.gain * jnp.finfo(guess.dtype).eps <= 3 * rtol)
+    sound = search.converged & resolvable(search)
     if right is None:  # the states held fixed must be so of their own accord
         drift = jnp.where(unknowns.free, 0, jnp.abs(search.image - search.estimate))
         sound &= (drift <= atol + rtol * jnp.abs(search.estimate)).all()
@@ -201,7 +207,7 @@ def _solve(
 
 @eqx.filter_custom_vjp
 def fixed_point(
-    period: tuple[System, Array],
+    period: Period,
     unknowns: Unknowns,
     guess: Vector,
     rtol: Scalar,
@@ -209,12 +215,12 @@ def fixed_point(
     status: Array,
 ) -> FixedPoint:
     """The values that a linear sweep from `times[0]` to `times[1]` leaves unchanged."""
-    return _solve(*period, unknowns, guess, None, rtol, settings, status)
+    return _solve(period, unknowns, guess, None, rtol, settings, status)
 
 
 @fixed_point.def_fwd
 def _forward(perturbed: Any, period: Any, unknowns: Any, guess: Any, *options: Any) -> tuple:
-    solution = _solve(*constant_for_gradient(period), unknowns, guess, None, *options)
+    solution = _solve(constant_for_gradient(period), unknowns, guess, None, *options)
     return solution, solution[:2]
 
 
@@ -229,10 +235,11 @@ def _backward(
     scale = jnp.abs(right).max()
     right = unknowns.project(jnp.where(jnp.isfinite(scale) & (scale > 0), right / scale, 0))
     transposed = dataclasses.replace(system, forward=not system.forward)
-    adjoint = _solve(transposed, times, unknowns, 0 * right, right, rtol, settings, status)
+    adjoint = _solve((transposed, times), unknowns, 0 * right, right, rtol, settings, status)
 
     def advance(parameters: Any) -> Vector:
-        return _over_period(*eqx.combine(parameters, period), values, settings, status).values
+        system, times = eqx.combine(parameters, period)
+        return _over_period(system, times, values, settings, status).values
 
     _, pull = jax.vjp(advance, eqx.filter(period, perturbed))
     return enforce(pull(scale * adjoint.values)[0], adjoint.status, settings.throw)

@@ -51,7 +51,8 @@ class WithHistory(Generator):
         layers, (sources, targets, _) = 2 if origin is None else 3, inner._graph.pairs
         edges = [(layers * sources + a, layers * targets + b) for a, b in self._moves]
         if origin is not None:
-            edges.append(tuple(layers * np.arange(inner.num_states) + layer for layer in (1, 2)))
+            states = layers * np.arange(inner.num_states)
+            edges.append((states + 1, states + 2))
         starts, ends = map(np.concatenate, zip(*edges, strict=True))
         self._graph = Graph(starts, ends, layers * inner.num_states)
 

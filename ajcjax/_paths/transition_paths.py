@@ -94,10 +94,10 @@ def _periodic(
     forward = periodic_committor(generator, source, target, times, rtol, inner, mass.status)
     ends = split_layers(mass.values, 2), forward.values
     settings = settings_for_ratios(dtype, *options)
-    *answer, stats = _over_horizon(
+    fields, status, stats = _over_horizon(
         generator, source, target, times, settings, *ends, forward.status
     )
-    return *answer, total_stats(stats, mass.stats, forward.stats)
+    return fields, status, total_stats(stats, mass.stats, forward.stats)
 
 
 def _check_case(generator: Generator, times: Any, initial: Any, periodic: bool) -> None:
