@@ -90,7 +90,7 @@ def test_sets_follow_wells_that_move_round_a_ring(float32):
 
     initial = np.exp(-potential(0)) / np.exp(-potential(0)).sum()
     generator = ajc.sqra(lambda t: potential(t, jnp), 1.0, spacing=spacing, periodic=True)
-    sets = ajc.coherent_sets(generator, initial, times, 3)
+    sets = jax.jit(lambda: ajc.coherent_sets(generator, initial, times, 3))()
     for k, t in enumerate(times):
         well = ((x - t * np.pi / 9) // (2 * np.pi / 3)).astype(int) % 3
         core = np.flatnonzero(potential(t) < 0)
