@@ -1,3 +1,5 @@
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -225,3 +227,23 @@ def test_progress_and_the_limit_on_steps(capsys):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call(ajc.Protocol(TIMES, 0.5))
+
+
+@pytest.mark.skipif("AJCJAX_TEST_SLOW" not in os.environ, reason="slow; set AJCJAX_TEST_SLOW=1")
+@pytest.mark.timeout(900)
+def test_starts_agree_on_alanine(data):
+    landscape = ajc.read_landscape(data / "plumed" / "alanine.dat")
+    energy = (landscape.energy - landscape.energy.min()).ravel()
+    initial = landscape.point_mass([1.047, -1.047])
+
+    def final_energy(beta):
+        solution = ajc.propagate(landscape.generator(beta), initial, [0, 10], rtol=1e-2)
+        return solution.values[-1] @ energy
+
+    guesses = [ajc.schedule(shape, 0.1, 0.4, duration=10) for shape in ("linear", "geometric")]
+    times = ajc.knots(10, 16, crowding=10)
+    starts = [ajc.Protocol(times, guess, bounds=(0.1, 0.4)) for guess in [*guesses, 0.2]]
+    result = tune(final_energy, starts, tolerance=1e-4)
+    assert result.starts[0].history[0] == pytest.approx(4.221387, abs=1e-4)
+    assert all(start.converged and start.value < result.value + 1e-3 for start in result.starts)
+    assert result.value < 4.07

@@ -125,7 +125,7 @@ def _tune(job: Job, start: Course, corners: np.ndarray, max_steps: int) -> Tunin
         return job.sign * job.expect(protocol, [0, job.duration], SEARCH_RTOL, atol)[-1]
 
     protocol = Protocol(corners, start.protocol(corners), bounds=job.bounds)
-    return tune(objective, protocol, max_steps=max_steps, tolerance=1e-5)
+    return tune(objective, protocol, max_steps=max_steps, tolerance=1e-4)
 
 
 def _positive(text: str) -> float:
