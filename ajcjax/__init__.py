@@ -1,14 +1,17 @@
 """Markov jump processes with time-dependent rates, through the augmented jump chain."""
 
+import importlib
+from types import ModuleType
+
 from . import examples
-from ._batch import *  # noqa: F403
-from ._coherence import *  # noqa: F403
-from ._costs import *  # noqa: F403
-from ._files import *  # noqa: F403
+from ._batch import load_batch, run_batch
+from ._coherence import coherence_defect, coherent_function, coherent_sets
+from ._costs import occupation, running_cost, thermodynamics
+from ._files import read_landscape, read_model
 from ._generators import Generator, constant, from_rates, piecewise, sqra, sqra_graph
 from ._landscape import Landscape
 from ._model import Model
-from ._paths import *  # noqa: F403
+from ._paths import periodic_distribution, transition_paths
 from ._problems.committor import committor
 from ._problems.holding import holding_time, jump_kernel
 from ._problems.jump_operator import JumpOperator
@@ -19,10 +22,10 @@ from ._problems.stationary import (
     stationary_distribution,
 )
 from ._problems.transfer import koopman, propagate, transition_matrix
-from ._sampling import *  # noqa: F403
+from ._sampling import sample
 from ._status import SolveError, Status
 from ._sweep import Adaptive, FixedGrid
-from ._tuning import *  # noqa: F403
+from ._tuning import Protocol, knots, read_protocol, schedule, tune
 
 __version__ = "0.1.0"
 
@@ -33,22 +36,47 @@ __all__ = [
     "JumpOperator",
     "Landscape",
     "Model",
+    "Protocol",
     "Solution",
     "SolveError",
     "Status",
+    "coherence_defect",
+    "coherent_function",
+    "coherent_sets",
     "committor",
     "constant",
     "examples",
     "from_rates",
     "holding_time",
     "jump_kernel",
+    "knots",
     "koopman",
+    "load_batch",
     "mean_first_passage_time",
+    "occupation",
+    "periodic_distribution",
     "piecewise",
     "propagate",
+    "read_landscape",
+    "read_model",
+    "read_protocol",
+    "run_batch",
+    "running_cost",
+    "sample",
+    "schedule",
     "sqra",
     "sqra_graph",
     "stationary_committor",
     "stationary_distribution",
+    "thermodynamics",
     "transition_matrix",
+    "transition_paths",
+    "tune",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`ajcjax.plot` loads on first use, as it imports Matplotlib."""
+    if name == "plot":
+        return importlib.import_module(".plot", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
