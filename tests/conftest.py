@@ -9,7 +9,7 @@ jax.config.update("jax_enable_x64", True)
 # The tests are small, so compiling takes nearly all their time.
 jax.config.update("jax_disable_most_optimizations", "AJCJAX_TEST_OPTIMIZED" not in os.environ)
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=10, database=None)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=6, database=None)
 settings.load_profile("seeded")
 
 

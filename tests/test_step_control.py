@@ -127,13 +127,14 @@ def test_rates_over_fifteen_orders_of_magnitude(tolerance):
 def test_a_stiff_landscape(tolerance):
     landscape = ajc.examples.triple_well_landscape()
     observable = landscape.coordinates[0] > 0.25
-    expected = radau(
-        lambda t: sqra_matrix(landscape.energy, 1 + t / 1000, 0.5),
-        observable,
-        [0, 2e4],
-        forward=False,
-        rtol=1e-8,
-    )
+    sources, targets = np.nonzero(sqra_matrix(landscape.energy, 1, 0.5) > 0)
+    rise = landscape.energy.ravel()[targets] - landscape.energy.ravel()[sources]
+
+    def matrix(t):
+        beta = 1 + t / 1000
+        return dense_generator(sources, targets, 4 * np.exp(-beta * rise / 2) / beta, 63)
+
+    expected = radau(matrix, observable, [0, 2e4], forward=False, rtol=1e-7, atol=1e-8)
     generator = landscape.generator(lambda t: 1 + t / 1000)
     assert_allclose(ajc.koopman(generator, observable, [0, 2e4]).values, expected, atol=tolerance)
     final = ajc.propagate(generator, np.arange(63) == 16, [0, 2e4]).values[-1]

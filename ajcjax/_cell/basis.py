@@ -8,26 +8,43 @@ holding time enters through one number for each state, its last diagonal entry
 
 import dataclasses
 import math
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from numpy.polynomial import legendre
+from numpy.polynomial import legendre, polynomial
 
 MAX_DEGREE = 7
 
 
+@cache
+def _convergent(degree: int, terms: int) -> tuple[list[float], list[float]]:
+    """The continued fraction of `saturation`, cut off, as `x P(x^2) / Q(x^2)` with `x = z / 2`."""
+    above, below = np.zeros(1), np.ones(1)
+    for n in range(degree + terms, degree, -1):
+        above, below = below / (2 * n + 1), polynomial.polyadd(below, np.r_[0, above] / (2 * n + 1))
+    return list(map(float, above)), list(map(float, below))
+
+
+def _horner(coefficients: list[float], x: Array) -> Array:
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+@partial(jax.jit, static_argnums=0)
 def saturation(degree: int, z: Float[Array, "..."]) -> Float[Array, "..."]:
     """The ratio `i_(p+1)(z/2) / i_p(z/2)` of modified spherical Bessel functions, from 0 to 1."""
     single = z.dtype == jnp.float32
-    switch, terms = (2 + degree**2 / 2, 12) if single else (4 + degree**2 / 2, 20)
-    # Small arguments: a continued fraction, summed as a ratio of polynomials to divide only once.
+    switch, terms = (
+        (2 + degree**2 / 2, 8 + degree) if single else (3 + degree**2 / 2, 14 + 2 * degree)
+    )
     x = jnp.where(z < 2 * switch, z / 2, switch)
-    above, below = jnp.zeros_like(x), jnp.ones_like(x)
-    for n in range(degree + terms + degree, degree, -1):
-        above, below = below * (x / (2 * n + 1)), below + above * (x / (2 * n + 1))
-    series = above / below
+    above, below = (_horner(coefficients, x * x) for coefficients in _convergent(degree, terms))
+    series = x * above / below
     # Large arguments: the recurrence upwards is stable, from i_0 / i_(-1) = tanh.
     x = jnp.where(z < 2 * switch, switch, z / 2)
     decay, inverse = jnp.exp(-2 * x), 1 / x

@@ -1,6 +1,7 @@
 """The equation of one cell, `D (U - w) - h L U = h f`, where `L` is `Q` or its transpose."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -14,7 +15,11 @@ Vectors = Float[Array, "vectors states"]
 
 def mix(weights: np.ndarray | Array, values: Float[Array, "nodes ..."]) -> Float[Array, "..."]:
     """Contract the last axis of `weights` with the nodes. Unrolled, it fuses into one loop."""
-    weights = jnp.asarray(weights.astype(values.dtype))
+    return _mix(weights.astype(values.dtype), values)
+
+
+@jax.jit  # called dozens of times for each cell, and traced once for each shape
+def _mix(weights: Array, values: Array) -> Array:
     expand = (..., *[None] * (values.ndim - 1))
     lead = (None,) * (weights.ndim - 1)
     terms = [weights[..., node][expand] * values[node][lead] for node in range(len(values))]

@@ -15,7 +15,7 @@ from .._cell.cell import Vectors
 from .._generators.base import Generator, as_generator, pack, working_dtype
 from .._graph import Graph
 from .._inputs import as_state_values, as_times, finite_status
-from .._paths.composite import ratio
+from .._problems.composite import ratio
 from .._problems.sets import Sets, as_sets, during
 from .._problems.solution import Solution
 from .._status import enforce

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._paths.composite import ratio
+from .._problems.composite import ratio
 from .._tracing import while_any
 from .singular import product, root
 

@@ -8,10 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._costs.distribution import as_distribution
 from .._generators.base import Generator, as_generator, working_dtype
 from .._inputs import as_count, as_times, namespace
-from .._paths.composite import ratio, settings_for_ratios, total_stats
+from .._problems.composite import ratio, settings_for_ratios, total_stats
+from .._problems.distribution import as_distribution
 from .._problems.solution import Result
 from .._status import Status, enforce, first_failure, flag
 from .._sweep import Method, Settings, Stats, System, check_horizon, run_sweep

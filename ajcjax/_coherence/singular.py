@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._cell.cell import Vectors
 from .._generators import Generator
-from .._paths.composite import constant_for_gradient, ratio, total_stats
+from .._problems.composite import constant_for_gradient, ratio, total_stats
 from .._status import Status, enforce, first_failure, flag
 from .._sweep import Settings, Stats, System, run_sweep
 from .._tracing import FULL_PRECISION, select, while_any

@@ -20,6 +20,7 @@ from .._cell.cell import Vectors
 from .._generators.base import Generator, as_generator, working_dtype
 from .._generators.sqra import GraphSqra, Sqra
 from .._inputs import as_times, times_status
+from .._problems.distribution import as_distribution
 from .._problems.solution import Result
 from .._status import Status, enforce, first_failure, flag
 from .._sweep import (
@@ -35,7 +36,6 @@ from .._sweep import (
 from .._sweep.system import Interval, Time
 from .._sweep.timeline import Timeline, make_timeline
 from .affinity import Affinity, affinity
-from .distribution import as_distribution
 
 Levels = Float[Array, "2 states"]
 

@@ -7,6 +7,7 @@ of all arguments broadcast against each other.
 import abc
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
@@ -45,8 +46,8 @@ class Layout(abc.ABC):
         """The value at each slot's source, in a shape that broadcasts against the slots."""
 
     @abc.abstractmethod
-    def differences(self, values: Vector) -> Slots:
-        """`u_j - u_i` for each slot."""
+    def sensitivity(self, mass: Vector, values: Vector) -> Slots:
+        """`p_i (u_j - u_i)`: the derivative of `p Q u` by each rate."""
 
     @abc.abstractmethod
     def exit_rates(self, rates: Slots) -> Vector:
@@ -67,6 +68,7 @@ class Layout(abc.ABC):
         return self.drift(rates, values)
 
 
+@jax.jit
 def _weighted_sum(rates: Slots, neighbours: list[Vector]) -> Vector:
     terms = [rates[..., row, :] * values for row, values in enumerate(neighbours)]
     return sum(terms[1:], terms[0])
@@ -90,8 +92,8 @@ class _Padded(Layout):
     def at_sources(self, values: Shaped[Array, "*batch states"]) -> Shaped[Array, "..."]:
         return values[..., None, :]
 
-    def differences(self, values: Vector) -> Slots:
-        return jnp.stack([other - values for other in self.successors(values)], axis=-2)
+    def sensitivity(self, mass: Vector, values: Vector) -> Slots:
+        return jnp.stack([mass * (other - values) for other in self.successors(values)], axis=-2)
 
     def exit_rates(self, rates: Slots) -> Vector:
         # Unrolled, because XLA's reduction over a short outer axis is several times slower.
@@ -187,11 +189,14 @@ class EdgeList(Layout):
     def exit_rates(self, rates: Slots) -> Vector:
         return add_up(rates[..., 0, :], self._sources, self.num_states)
 
-    def differences(self, values: Vector) -> Slots:
+    def _differences(self, values: Vector) -> Slots:
         return (take(values, self._targets) - take(values, self._sources))[..., None, :]
 
+    def sensitivity(self, mass: Vector, values: Vector) -> Slots:
+        return self.at_sources(mass) * self._differences(values)
+
     def drift(self, rates: Slots, values: Vector) -> Vector:
-        return self.exit_rates(rates * self.differences(values))
+        return self.exit_rates(rates * self._differences(values))
 
     def product(self, rates: Slots, transposed: bool) -> Product:
         read, write = self._targets, self._sources

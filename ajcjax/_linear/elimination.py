@@ -8,10 +8,12 @@ keeps clear of its deadlock under `vmap`.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._graph.layout import add_up
 from .._tracing import FULL_PRECISION
 from .plan import PANEL, Plan
 
@@ -24,28 +26,45 @@ def _matmul(a: Blocks, b: Blocks, transposed: bool = False) -> Blocks:
     )
 
 
-def _invert(rates: Blocks, exits: Float[Array, "fronts rows"]) -> Blocks:
-    """Gauss-Jordan inverse of `diag(exits + rates 1) - rates`, ignoring the diagonal of `rates`."""
+def _invert_small(rates: Blocks, exits: Float[Array, "fronts rows"]) -> Blocks:
+    """Gauss-Jordan elimination, one pivot at a time."""
     size = rates.shape[1]
-    step = PANEL if size > 2 * PANEL else 1
-    rows, columns = jnp.arange(size)[:, None], jnp.arange(size + 1)
+    # The longer of the axes of fronts and columns goes last, where it is vectorised.
+    fronts = 2 if len(rates) > size else 0
+    rows, columns = (axis for axis in range(3) if axis != fronts)
+    table = jnp.moveaxis(jnp.concatenate([rates, exits[..., None]], axis=2), 0, fronts)
+    row_index = jnp.expand_dims(jnp.arange(size), (fronts, columns))
+    column_index = jnp.expand_dims(jnp.arange(size + 1), (fronts, rows))
 
-    def eliminate(index: Array, table: Blocks) -> Blocks:
-        start = index * step
-        row = lax.dynamic_slice_in_dim(table, start, step, axis=1)
-        column = lax.dynamic_slice_in_dim(table, start, step, axis=2)
-        onward = jnp.where(columns >= start + step, row, 0).sum(axis=2)
-        own_rows, own_columns = rows // step == index, columns // step == index
-        if step == 1:
-            row = jnp.where(own_columns, 1, row) / jnp.where(onward > 0, onward, 1)[..., None]
-            return jnp.where(own_rows, row, jnp.where(own_columns, 0, table) + column * row)
-        inverse = _invert(lax.dynamic_slice_in_dim(row, start, step, axis=2), onward)
+    def eliminate(pivot: Array, table: Array) -> Array:
+        row, column = (lax.dynamic_index_in_dim(table, pivot, axis) for axis in (rows, columns))
+        onward = jnp.where(column_index > pivot, row, 0).sum(axis=columns, keepdims=True)
+        row = jnp.where(column_index == pivot, 1, row) / jnp.where(onward > 0, onward, 1)
+        table = jnp.where(column_index == pivot, 0, table) + column * row
+        return jnp.where(row_index == pivot, row, table)
+
+    return jnp.moveaxis(lax.fori_loop(0, size, eliminate, table), fronts, 0)[..., :size]
+
+
+@jax.jit
+def _invert(rates: Blocks, exits: Float[Array, "fronts rows"]) -> Blocks:
+    """The inverse of `diag(exits + rates 1) - rates`, ignoring the diagonal of `rates`."""
+    size = rates.shape[1]
+    if size <= 2 * PANEL:
+        return _invert_small(rates, exits)
+    panel_of_column = (jnp.arange(size + 1) // PANEL)[None, None]
+
+    def eliminate(panel: Array, table: Blocks) -> Blocks:
+        start = panel * PANEL
+        row, column = (lax.dynamic_slice_in_dim(table, start, PANEL, axis) for axis in (1, 2))
+        onward = jnp.where(panel_of_column > panel, row, 0).sum(axis=2)
+        inverse = _invert_small(lax.dynamic_slice_in_dim(row, start, PANEL, axis=2), onward)
         row = lax.dynamic_update_slice_in_dim(_matmul(inverse, row), inverse, start, axis=2)
-        table = jnp.where(own_columns, 0, table) + _matmul(column, row)
+        table = jnp.where(panel_of_column == panel, 0, table) + _matmul(column, row)
         return lax.dynamic_update_slice_in_dim(table, row, start, axis=1)
 
     table = jnp.concatenate([rates, exits[..., None]], axis=2)
-    return lax.fori_loop(0, size // step, eliminate, table)[..., :size]
+    return lax.fori_loop(0, size // PANEL, eliminate, table)[..., :size]
 
 
 class Factors(NamedTuple):
@@ -86,8 +105,8 @@ def factorise(
     plan: Plan, rates: Float[Array, "rows columns"], leaks: Float[Array, " states"]
 ) -> Factors:
     """Factorise `M`, given its rates in the graph's layout."""
-    values = jnp.concatenate([rates.ravel(), leaks, jnp.zeros(1, rates.dtype)])
-    entries = values[plan.sources_of_entries]
+    values = jnp.concatenate([rates.ravel(), leaks])
+    entries = add_up(values, plan.entries_of_values, plan.offsets[-1])
     factors = Factors([], [])
     for stage, offset, destinations in zip(
         plan.stages, plan.offsets, plan.destinations, strict=False

@@ -67,14 +67,12 @@ class Plan:
         return position
 
     @cached_property
-    def sources_of_entries(self) -> Int[np.ndarray, " entries"]:
-        """For each stored entry, its index into (slots of rates, leaks, zero)."""
-        size, slots = self.graph.num_states, math.prod(self.graph.layout.shape)
-        sources, targets, _ = self.graph.pairs
-        table = np.full(self.offsets[-1], slots + size, np.int32)
-        table[self._locate(sources, targets)] = self.graph.layout.slots(sources, targets)
-        table[self._pivot_table[3]] = slots + np.arange(size)
-        return table
+    def entries_of_values(self) -> Int[np.ndarray, " slots+states"]:
+        """Where each slot of the rates, and then each leak, is stored; past the end if empty."""
+        layout, (sources, targets, _) = self.graph.layout, self.graph.pairs
+        table = np.full(math.prod(layout.shape), self.offsets[-1])
+        table[layout.slots(sources, targets)] = self._locate(sources, targets)
+        return np.concatenate([table, self._pivot_table[3]]).astype(np.int32)
 
     @cached_property
     def destinations(self) -> list[Int[np.ndarray, "fronts boundary boundary+1"]]:

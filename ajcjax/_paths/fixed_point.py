@@ -17,10 +17,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._linear import factorise
 from .._linear.absorbing import Chain, Mask, Vector
+from .._problems.composite import Scalar, constant_for_gradient, total_stats
 from .._status import Status, enforce, first_failure, flag
 from .._sweep import Settings, Stats, Sweep, System, run_sweep
 from .._tracing import FULL_PRECISION, select, while_any
-from .composite import Scalar, constant_for_gradient, total_stats
 
 Period = tuple[System, Float[Array, " 2"]]  # a linear sweep, and its first and last time
 

@@ -12,11 +12,11 @@ from .._generators.base import Generator, as_generator, invalid, working_dtype
 from .._inputs import as_times, namespace
 from .._linear.absorbing import Chain, Mask, Vector
 from .._problems.committor import Absorbed
+from .._problems.composite import Scalar, settings_for_ratios, total_stats
 from .._problems.solution import Solution
 from .._status import Status, enforce, first_failure, flag
 from .._sweep import Method, Settings, System, check_horizon, make_settings, run_sweep
 from .._tracing import is_traced, varying
-from .composite import Scalar, settings_for_ratios, total_stats
 from .fixed_point import FixedPoint, Unknowns, fixed_point
 
 Code = Int[Array, ""]

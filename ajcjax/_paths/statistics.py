@@ -8,9 +8,9 @@ from jaxtyping import Array, Float, Int
 from .._generators import Generator
 from .._graph import Graph
 from .._graph.layout import add_up
+from .._problems.composite import Scalar, ratio
 from .._problems.solution import Result
 from .._sweep import Stats
-from .composite import Scalar, ratio
 from .history import Mask
 
 Field = Float[Array, "*times states"]

@@ -12,16 +12,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._costs.distribution import as_distribution
 from .._generators.base import Generator, as_generator, invalid, working_dtype
 from .._inputs import refuse_if_huge
 from .._problems import stationary
 from .._problems.committor import Absorbed
+from .._problems.composite import settings_for_ratios, total_stats
+from .._problems.distribution import as_distribution
 from .._problems.sets import disjoint_sets
 from .._status import Status, enforce, first_failure, flag
 from .._sweep import Method, Settings, Stats, Sweep, check_horizon, run_sweep
 from .._tracing import is_traced
-from .composite import settings_for_ratios, total_stats
 from .history import Arrivals, Mask, WithHistory, join_layers, split_layers
 from .periodic import as_horizon, period_settings, periodic_committor, periodic_state
 from .statistics import TransitionPaths, averages, fields_at

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._costs.distribution import as_distribution
 from .._generators.base import Generator, as_generator, working_dtype
 from .._inputs import as_count, as_times, refuse_if_huge, times_status
+from .._problems.distribution import as_distribution
 from .._problems.solution import Result
 from .._status import Status, enforce, first_failure, flag
 from .._sweep import make_settings

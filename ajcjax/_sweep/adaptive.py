@@ -90,9 +90,15 @@ class Stepper(eqx.Module):
         total = atol[:, 0] + rtol * start.sum(axis=1)
         return norm
 
-    @jax.jit  # traced once for the sweep and its repetition in the gradient
     def advance(self, cursor: Cursor, limit: Position) -> tuple[Cursor, Step]:
         """Try one cell, not past `limit`. A cursor that is not running stays as it is."""
+        # One trace serves the value, its derivative rule and the repetition. JAX would tell them
+        # apart by whether the mesh is unset or empty.
+        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            return self._advance(cursor, limit)
+
+    @jax.jit
+    def _advance(self, cursor: Cursor, limit: Position) -> tuple[Cursor, Step]:
         system, timeline, control = self.system, self.timeline, self.control
         running, (segment, clock) = self.is_running(cursor, limit), cursor.position
         is_last = segment == limit.segment

@@ -104,7 +104,10 @@ def attempt_cell(
         mass = jnp.abs(end).sum(axis=1, keepdims=True)
         end -= jnp.abs(end) * (drift / jnp.where(mass > 0, mass, 1))
     status = first_failure(
-        flag(invalid(rates), Status.INVALID_RATES),
+        flag(
+            invalid(graph.layout.exit_rates(jnp.where(rates < 0, jnp.nan, rates))),
+            Status.INVALID_RATES,
+        ),
         flag(sources is not None and ~jnp.isfinite(sources).all(), Status.INVALID_VALUES),
     )
     return Attempt(start[None] + solution.change, end, error, drift, status, solution.effort)

@@ -73,7 +73,7 @@ class Hamiltonian(eqx.Module):
         is replaced by its mean under `quadrature`."""
         system, layout = self.system, self.system.graph.layout
         mass, function = (primal, adjoint) if system.forward else (adjoint, primal)
-        by_rates = (layout.at_sources(mass) * layout.differences(function)).sum(axis=1)
+        by_rates = layout.sensitivity(mass, function).sum(axis=1)
         energies = (by_rates * rates[0]).sum(axis=(1, 2))
         gradients = rates[1](by_rates if len(rates[0]) > 1 else mix(quadrature[None], by_rates))
         gradients = jax.tree.map(

@@ -58,8 +58,8 @@ def _exponential(
 ) -> tuple[Vectors, Array]:
     layout = system.graph.layout
     exits = layout.exit_rates(rates)
-    mean = jnp.maximum(exits.max(), jnp.finfo(start.dtype).tiny ** 0.5)
-    jump, stay = layout.product(rates[None] / mean, system.forward), (1 - exits / mean)[None]
+    mean = jnp.maximum(exits.max(), jnp.finfo(start.dtype).eps)
+    jump, stay = layout.product(rates[None], system.forward), (mean - exits)[None]
 
     def active(series: _Series) -> Bool[Array, ""]:
         # Past the mean, the weights fall at least geometrically.
@@ -73,7 +73,7 @@ def _exponential(
             jumps += live
             log_weight += jnp.where(live, jnp.log(mean / jumps), 0)
             weight = jnp.where(live, jnp.exp(log_weight), 0)
-            power = jump(power) + stay * power
+            power = (jump(power) + stay * power) / mean  # XLA will not repeat a division
             total, total_weight = total + weight * power, total_weight + weight
         return _Series(jumps, power, log_weight, total, total_weight)
 
