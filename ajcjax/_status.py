@@ -54,7 +54,7 @@ _MESSAGES = {
     Status.SUCCESS: "The solve succeeded.",
     Status.TOO_MANY_CELLS: (
         "The solve reached its limit on cells. Loosen rtol and atol, list the jumps and kinks of "
-        "the rates in `breakpoints`, or pass method=ajcjax.Adaptive(max_cells=...)."
+        "the rates in `breakpoints`, or give a solver method=ajcjax.Adaptive(max_cells=...)."
     ),
     Status.NOT_CONVERGED: (
         "An iteration did not converge. Use more cells, loosen the tolerance, or ask for a "

@@ -36,6 +36,17 @@ def _any_member_batched(
     return any_member(jnp.any(condition)), False
 
 
+def refuses_derivatives(message: str) -> Callable[[Any], Any]:
+    """An identity that raises `ValueError(message)` when JAX differentiates through it."""
+    identity = jax.custom_jvp(lambda arrays: arrays)
+
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise ValueError(message)
+
+    identity.defjvp(refuse)
+    return identity
+
+
 def select(condition: Bool[ArrayLike, ""], chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 

@@ -1,32 +1,28 @@
 """10,000 protocols on the 9 x 7 triple well, with gradients, in under 2 GiB of memory.
 
-python benchmarks/experiment.py [--protocols 10000] [--duration 2] [--chunk-size N]
+python -m benchmarks.experiment [--protocols 10000] [--duration 2] [--chunk-size N]
 """
 
 import argparse
-import resource
 import sys
 import time
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
 
 import ajcjax as ajc
+
+from .measure import peak_memory_gib
+from .problems import sine_series
 
 TARGET_GIB = 2
 WELL = ajc.examples.triple_well_landscape()
 START, RIGHT = WELL.point_mass((-1, 0)), WELL.coordinates[0] > 0.25
 
 
-def beta(a, phase, xp=jnp):
-    k = np.arange(1, 8)
-    return 1 + a[0] * phase + xp.sum(a[1:] * xp.sin(k * np.pi * phase) / k**2)
-
-
 def chance(a, duration):
-    generator = WELL.generator(lambda t: beta(a, t / duration))
+    generator = WELL.generator(lambda t: sine_series(a, t / duration))
     return ajc.propagate(generator, START, [0, duration], throw=False).values[-1] @ RIGHT
 
 
@@ -36,7 +32,7 @@ def reference(a, duration):
     neighbours = np.isclose(np.linalg.norm(points[:, None] - points, axis=2), 0.5)
 
     def jacobian(t, _):
-        b = beta(a, t / duration, np)
+        b = sine_series(a, t / duration, np)
         rates = neighbours * np.exp(-b * (energy - energy[:, None]) / 2) / (b * 0.5**2)
         return (rates - np.diag(rates.sum(axis=1))).T
 
@@ -45,24 +41,18 @@ def reference(a, duration):
     return final @ RIGHT
 
 
-def peak_gib():
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / 2 ** (30 if sys.platform == "darwin" else 20)
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--protocols", type=int, default=10_000)
     parser.add_argument("--duration", type=float, default=2.0)
     parser.add_argument("--chunk-size", type=int)
     args = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
     protocols = np.random.default_rng(0).random((args.protocols, 8)) + 9 * np.eye(8)[0]
 
     began = time.perf_counter()
     member = jax.value_and_grad(lambda a: chance(a, args.duration))
     batch = ajc.run_batch(member, protocols, chunk_size=args.chunk_size)
-    seconds, peak = time.perf_counter() - began, peak_gib()
+    seconds, peak = time.perf_counter() - began, peak_memory_gib()
 
     (values, gradients), last, step = batch.values, protocols[-1], np.full(8, 1e-3)
     here, above, below = (reference(last + k * step, args.duration) for k in (0, 1, -1))

@@ -19,7 +19,7 @@ Run = dict[str, Any]
 GRADIENT_ERROR = 1e-4
 _LOOSEST_DIGITS, _TIGHTEST_DIGITS = 1, 12
 _SECONDS_OF_REPEATS = 3
-_SECONDS_FOR_ONE_CALL = 20  # longer calls are not repeated
+_SECONDS_FOR_ONE_CALL = 8  # longer calls are not repeated
 _TIME_OUT = 1800
 
 
@@ -27,13 +27,17 @@ class Timing(NamedTuple):
     result: Any
     seconds: float
     compile_seconds: float
+    work_mib: float  # as XLA plans it
 
 
 def timed(call: Callable[[], Any]) -> Timing:
     """The median of several calls. Tracing, planning and compiling are timed apart."""
     start = time.perf_counter()
+    work_mib = np.nan
     if isinstance(call, partial):
-        call = partial(call.func.lower(*call.args).compile(), *call.args)
+        compiled = call.func.lower(*call.args).compile()
+        call = partial(compiled, *call.args)
+        work_mib = compiled.memory_analysis().temp_size_in_bytes / 2**20
     compile_seconds, times = time.perf_counter() - start, []
     while True:
         start = time.perf_counter()
@@ -42,7 +46,10 @@ def timed(call: Callable[[], Any]) -> Timing:
         enough = len(times) >= 3 and sum(times) > _SECONDS_OF_REPEATS
         if enough or times[0] > _SECONDS_FOR_ONE_CALL or len(times) == 25:
             return Timing(
-                jax.tree.map(np.asarray, result), statistics.median(times), compile_seconds
+                jax.tree.map(np.asarray, result),
+                statistics.median(times),
+                compile_seconds,
+                work_mib,
             )
 
 
@@ -55,7 +62,7 @@ def errors(result: Any, reference: Any) -> tuple[float, float]:
     return float(np.abs(result[0] - expected).max()), float(misfit.max())
 
 
-def _peak_memory_gib() -> float:
+def peak_memory_gib() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         2**30 if sys.platform == "darwin" else 2**20
     )
@@ -70,7 +77,7 @@ def measure_at(workload: Workload, side: Side, reference: Any, digits: int | Non
         "tolerance": tolerance,
         "seconds": timing.seconds,
         "compile_seconds": timing.compile_seconds,
-        "peak_gib": _peak_memory_gib(),
+        "peak_gib": peak_memory_gib(),
         "value_error": value_error,
         "gradient_error": gradient_error,
         "accurate": value_error <= workload.value_error and gradient_error <= GRADIENT_ERROR,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import ajcjax as ajc
 
 from . import solvers
-from .measure import isolated, timed
+from .measure import Timing, isolated, timed
 from .problems import Annealing, well
 
 
@@ -25,13 +25,10 @@ def _case(axis: str, size: int) -> tuple[Annealing, Any]:
     return well((4 * n + 1, 3 * n + 1), (5e4 if axis == "states (stiff)" else 10) / n**2), None
 
 
-def _measure(axis: str, size: int) -> tuple[int, float, float, float, float]:
+def _measure(axis: str, size: int, gradient: bool = True) -> Timing:
     problem, method = _case(axis, size)
-    call: Any = solvers.product(problem, 1e-2, True, method)
-    both, value = timed(call), timed(solvers.product(problem, 1e-2, False, method))
-    memory = call.func.lower(*call.args).compile().memory_analysis().temp_size_in_bytes / 2**20
-    size = problem.potential.size if axis.startswith("states") else size
-    return size, both.seconds, both.seconds / value.seconds, both.compile_seconds, memory
+    timing = timed(solvers.product(problem, 1e-2, gradient, method))
+    return timing._replace(result=problem.potential.size if axis.startswith("states") else size)
 
 
 def scaling(quick: bool) -> None:
@@ -45,16 +42,17 @@ def scaling(quick: bool) -> None:
     print("scaling of value and gradient, at tolerance 1e-2")
     for axis, size in sizes.items():
         size = max(size // 4, 8) if quick else size
-        runs = [isolated(_measure, axis, n) for n in (size, 10 * size)]
-        for n, seconds, cost, compiling, memory in runs:
+        small, large = (isolated(_measure, axis, n) for n in (size, 10 * size))
+        for run in (small, large):
             print(
-                f"  {axis:<15}{n:>8}  {seconds:8.3f} s = {cost:.1f} values"
-                f"   compile {compiling:4.1f} s   work memory {memory:7.1f} MiB"
+                f"  {axis:<15}{run.result:>8}  {run.seconds:8.3f} s   "
+                f"compile {run.compile_seconds:4.1f} s   work memory {run.work_mib:7.1f} MiB"
             )
-        print(
-            f"  -> time x{runs[1][1] / runs[0][1]:.1f}, memory x{runs[1][4] / runs[0][4]:.1f}",
-            flush=True,
-        )
+        growth = large.seconds / small.seconds, large.work_mib / small.work_mib
+        print(f"  -> time x{growth[0]:.1f}, memory x{growth[1]:.1f}", flush=True)
+        if axis == "parameters":
+            value = isolated(_measure, axis, 10 * size, False)
+            print(f"  -> value and gradient cost {large.seconds / value.seconds:.2f} values")
 
 
 def _seconds_per_pass(step: Any, start: Any, *arguments: Any, passes: int = 20) -> float:

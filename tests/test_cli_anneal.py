@@ -135,6 +135,12 @@ def test_old_results_survive_a_failure_while_writing(grid, monkeypatch, tmp_path
     assert [path.read_text() for path in folder.iterdir()] == ["old"] * 3
 
 
+def test_an_array_takes_its_grid_from_flags(tmp_path):
+    np.save(tmp_path / "energy.npy", ENERGY)
+    job = job_of(str(tmp_path / "energy.npy"), "--periodic", "true,false", "--spacing", "0.5")
+    assert (job.landscape.periodic, job.landscape.spacing) == ((True, False), (0.5, 0.5))
+
+
 def test_defaults(grid):
     built_in, job = job_of(), job_of(grid)
     assert built_in.start == (1, 0) and built_in.initial @ built_in.observable > 0.3

@@ -20,6 +20,7 @@ from tqdm import tqdm
 from .._tuning import Protocol, Tuning, knots, schedule, tune
 from .anneal_job import BOLTZMANN, CURVED, Course, Job, make_job
 from .anneal_report import print_table, write_results
+from .reading import add_landscape_options
 
 # The solver is far more accurate than these say: 1e-2 gives the objective to about six digits.
 SEARCH_RTOL, REPORT_RTOL = 1e-2, 1e-4
@@ -71,6 +72,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("tuning").add_argument
     add("--pieces", type=_count, default=16, metavar="N", help="of the protocol (default: 16)")
     add("--max-steps", type=_count, default=100, metavar="N", help="at most (default: 100)")
+    add_landscape_options(parser)
 
 
 def run(args: argparse.Namespace) -> None:

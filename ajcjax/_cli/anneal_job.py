@@ -10,12 +10,12 @@ import numpy as np
 import scipy.constants
 from jaxtyping import Array, Bool, Float
 
-from .._files import read_landscape
 from .._landscape import Landscape
 from .._problems.transfer import propagate
 from .._sweep import Adaptive
 from .._tuning import Protocol, schedule
 from ..examples import triple_well_landscape
+from .reading import load_landscape
 
 BOLTZMANN = {
     "kJ/mol": scipy.constants.R / 1000,
@@ -118,7 +118,7 @@ class Job:
 
 def make_job(args: argparse.Namespace) -> Job:
     is_built_in = args.landscape is None
-    landscape = _built_in_landscape() if is_built_in else read_landscape(args.landscape)
+    landscape = _built_in_landscape() if is_built_in else load_landscape(args.landscape, args)
     landscape = dataclasses.replace(landscape, energy=landscape.energy - landscape.energy.min())
     energies = landscape.energy[np.isfinite(landscape.energy) & (landscape.energy > 0)]
     if energies.size == 0:

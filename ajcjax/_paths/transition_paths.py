@@ -34,8 +34,10 @@ Answer = tuple[dict[str, Array], Code, Stats]
 @eqx.filter_jit
 def _stationary(generator: Generator, source: Mask, target: Mask, settings: Settings) -> Answer:
     chain = WithHistory(generator, source, target)
-    mass = stationary._solve(stationary._distribution, chain, settings)
-    forward = stationary._solve(stationary._committor, generator, settings, target, source)
+    mass = stationary.solve_stationary(stationary.distribution_problem, chain, settings)
+    forward = stationary.solve_stationary(
+        stationary.committor_problem, generator, settings, target, source
+    )
     layers, zero = split_layers(mass.values[None], 2), jnp.zeros((), mass.values.dtype)
     fields = fields_at(generator, source, target, zero, zero[None], layers, forward.values[None])
     fields = {name: rows[0] for name, rows in fields.items()}

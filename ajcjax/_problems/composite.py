@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._sweep import Method, Settings, Stats, make_settings
-from .._sweep.run import _tightest
+from .._sweep.run import tightest_tolerance
+from .._tracing import refuses_derivatives
 
 Scalar = Float[Array, ""]
 
@@ -23,7 +24,7 @@ def settings_for_ratios(
     rtol = make_settings(dtype, rtol, atol, method, throw).rtol
     with jax.ensure_compile_time_eval():
         atol = 1e-9 * rtol if atol is None else atol
-        rtol = jnp.maximum(tighten * rtol, jnp.minimum(rtol, _tightest(dtype)))
+        rtol = jnp.maximum(tighten * rtol, jnp.minimum(rtol, tightest_tolerance(dtype)))
     return make_settings(dtype, rtol, atol, method, throw)
 
 
@@ -38,15 +39,8 @@ def total_stats(first: Stats, *others: Stats) -> Stats:
     return jax.tree.unflatten(jax.tree.structure(first), [sum(count) for count in counts])
 
 
-@jax.custom_jvp
-def constant_for_gradient(arrays: Any) -> Any:
-    """Marks the inputs of an iteration, which must not be differentiated step by step."""
-    return arrays
-
-
-@constant_for_gradient.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise ValueError(
-        "Periodic states and coherent sets have first derivatives in reverse mode only, with "
-        "any method. Use jax.grad or jax.jacrev, and differences of those for a Hessian."
-    )
+# Marks the inputs of an iteration, which must not be differentiated step by step.
+constant_for_gradient = refuses_derivatives(
+    "Periodic states and coherent sets have first derivatives in reverse mode only, with "
+    "any method. Use jax.grad or jax.jacrev, and differences of those for a Hessian."
+)

@@ -21,19 +21,21 @@ Scalar = Float[Array, ""]
 Answer = tuple[Outcome, Int[Array, ""]]
 
 
-def _committor(chain: Chain, unit: Scalar, rtol: Scalar, target: Mask, avoid: Mask) -> Answer:
+def committor_problem(
+    chain: Chain, unit: Scalar, rtol: Scalar, target: Mask, avoid: Mask
+) -> Answer:
     trapped = ~chain.can_reach(target | avoid)
     return chain.solve(target | avoid | trapped, target.astype(rtol.dtype), rtol), jnp.int32(0)
 
 
-def _passage_time(chain: Chain, unit: Scalar, rtol: Scalar, target: Mask) -> Answer:
+def passage_time_problem(chain: Chain, unit: Scalar, rtol: Scalar, target: Mask) -> Answer:
     chain = chain.stopped_at(target)
     endless = chain.can_reach(~chain.can_reach(target))
     solution = chain.solve(target | endless, jnp.where(target | endless, 0, unit), rtol)
     return solution._replace(values=jnp.where(endless, jnp.inf, solution.values)), jnp.int32(0)
 
 
-def _distribution(chain: Chain, unit: Scalar, rtol: Scalar) -> Answer:
+def distribution_problem(chain: Chain, unit: Scalar, rtol: Scalar) -> Answer:
     """Proportional to the time spent in each state between two visits of the likeliest one."""
     layout, ones = chain.graph.layout, jnp.ones(chain.graph.num_states, rtol.dtype)
     connected = layout.exit_rates(chain.rates) + layout.product(chain.rates, True)(ones) > 0
@@ -47,7 +49,7 @@ def _distribution(chain: Chain, unit: Scalar, rtol: Scalar) -> Answer:
 
 
 @eqx.filter_jit
-def _solve(
+def solve_stationary(
     problem: Callable[..., Answer], generator: Generator, settings: Settings, *masks: Mask
 ) -> Solution:
     generator, masks = varying((generator, masks))
@@ -78,7 +80,7 @@ def _stationary(
             "ajcjax.constant(generator.matrix(t)), or use a solver that takes `times`."
         )
     settings = make_settings(working_dtype(generator), *options)
-    solution = _solve(problem, generator, settings, *(mask[0] for mask in masks))
+    solution = solve_stationary(problem, generator, settings, *(mask[0] for mask in masks))
     status = first_failure(status, solution.status)
     return Solution(enforce(solution.values, status, settings.throw), None, status, solution.stats)
 
@@ -105,7 +107,9 @@ def stationary_committor(
         method: Only its `linear_solver` matters here.
     """
     *masks, status = disjoint_sets(as_generator(generator).num_states, target=target, avoid=avoid)
-    return _stationary(_committor, generator, tuple(masks), status, rtol, atol, method, throw)
+    return _stationary(
+        committor_problem, generator, tuple(masks), status, rtol, atol, method, throw
+    )
 
 
 def mean_first_passage_time(
@@ -122,7 +126,7 @@ def mean_first_passage_time(
     The arguments are those of `stationary_committor`.
     """
     mask = as_sets(target, "target", as_generator(generator).num_states)
-    return _stationary(_passage_time, generator, (mask,), 0, rtol, atol, method, throw)
+    return _stationary(passage_time_problem, generator, (mask,), 0, rtol, atol, method, throw)
 
 
 def stationary_distribution(
@@ -139,4 +143,6 @@ def stationary_distribution(
     Otherwise the solve fails if the chain has several closed classes. The arguments are those
     of `stationary_committor`.
     """
-    return _stationary(_distribution, as_generator(generator), (), 0, rtol, atol, method, throw)
+    return _stationary(
+        distribution_problem, as_generator(generator), (), 0, rtol, atol, method, throw
+    )

@@ -16,7 +16,7 @@ from .._status import Status, enforce, first_failure, flag
 from .._sweep import make_settings
 from .._sweep.run import is_unreachable
 from .._sweep.timeline import make_timeline
-from .._tracing import varying
+from .._tracing import refuses_derivatives, varying
 from .gillespie import Gillespie, Paths
 from .windows import Windows
 
@@ -44,17 +44,10 @@ class Samples(Result):
     status: Int[Array, ""]
 
 
-@jax.custom_jvp
-def _without_derivative(arrays: Any) -> Any:
-    return arrays
-
-
-@_without_derivative.defjvp
-def _refuse_derivative(primals: Any, tangents: Any) -> Any:
-    raise ValueError(
-        "Sampled paths have no derivative. Differentiate propagate or running_cost instead, or "
-        "pass the arguments of sample through jax.lax.stop_gradient."
-    )
+_without_derivative = refuses_derivatives(
+    "Sampled paths have no derivative. Differentiate propagate or running_cost instead, or "
+    "pass the arguments of sample through jax.lax.stop_gradient."
+)
 
 
 @eqx.filter_jit

@@ -9,7 +9,7 @@ from jaxtyping import Array, Int
 
 from .._cell.cell import Vectors
 from .._status import enforce
-from .._tracing import if_any, while_any
+from .._tracing import if_any, refuses_derivatives, while_any
 from . import uniformisation
 from .adaptive import Stepper
 from .adjoint import Adjoint
@@ -51,17 +51,10 @@ def _sweep(
     return stepper.result(cursor, outputs), memory
 
 
-@jax.custom_jvp
-def _first_order_only(arrays: Any) -> Any:
-    return arrays
-
-
-@_first_order_only.defjvp
-def _refuse_higher_order(primals: Any, tangents: Any) -> Any:
-    raise ValueError(
-        "Step control gives first derivatives in reverse mode only. For Hessians and forward "
-        "mode, pass method=ajcjax.FixedGrid(cells)."
-    )
+_first_order_only = refuses_derivatives(
+    "Step control gives first derivatives in reverse mode only. For Hessians and forward "
+    "mode, pass method=ajcjax.FixedGrid(cells)."
+)
 
 
 @eqx.filter_custom_vjp

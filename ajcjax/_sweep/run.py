@@ -37,10 +37,10 @@ def is_unreachable(rtol: Any, atol: Any, dtype: np.dtype) -> Any:
     xp = namespace(rtol, atol)
     atol = 0.0 if atol is None else atol
     valid = (xp.minimum(rtol, atol) >= 0) & xp.isfinite(rtol + atol)
-    return ~(valid & (xp.maximum(rtol, atol) >= 0.99 * _tightest(dtype)))
+    return ~(valid & (xp.maximum(rtol, atol) >= 0.99 * tightest_tolerance(dtype)))
 
 
-def _tightest(dtype: np.dtype) -> float:
+def tightest_tolerance(dtype: np.dtype) -> float:
     return 1e-6 if dtype == np.float32 else 1e-14
 
 
@@ -100,7 +100,7 @@ def _control(
         atol = jnp.full_like(initial[:, :1], settings.atol)
     assert method.degree is not None
     return Control(
-        rtol=jnp.maximum(rtol, _tightest(initial.dtype)),
+        rtol=jnp.maximum(rtol, tightest_tolerance(initial.dtype)),
         atol=jnp.maximum(atol, float(info.tiny / info.eps)),
         solver=CellSolver(system.graph, method.linear_solver),
         degree=method.degree,
