@@ -12,6 +12,7 @@ import ajcjax as ajc
 from ajcjax._cli import _build_parser, anneal, main
 from ajcjax._cli.anneal_job import Course, make_job
 from ajcjax._cli.anneal_report import FILES, _figure
+from ajcjax._tuning import Tuning
 
 PHI, PSI = np.meshgrid(
     *(np.linspace(-np.pi, np.pi, n, endpoint=False) for n in (8, 4)), indexing="ij"
@@ -111,7 +112,7 @@ def test_a_target_with_kelvin_and_diffusion(grid):
 def test_a_baseline_is_written_if_tuning_falls_short(grid, monkeypatch, capsys):
     def poor_tune(objective, protocol, **options):
         hot = ajc.Protocol(protocol.times, 0.3)
-        return ajc.Tuning(hot, 9.0, np.array([9.0]), "max_steps", 1, 0)
+        return Tuning(hot, 9.0, np.array([9.0]), "max_steps", 1, 0)
 
     monkeypatch.setattr(anneal, "tune", poor_tune)
     assert main(["anneal", grid, *PROCESS, *BOUNDS]) == 0

@@ -150,7 +150,9 @@ def _read_mat(source: Source, variable: str | None) -> Any:
     if kinds[name] not in ("sparse", "logical"):
         source.limit("bytes", 8 * math.prod(shapes[name]))
     with _reporting_damage(source):
-        matrix = _verified(scipy.io.loadmat(io.BytesIO(source.data), variable_names=[name])[name])
+        matrix = _verified(
+            scipy.io.loadmat(io.BytesIO(source.data), variable_names=[name], spmatrix=False)[name]
+        )
     _require_real(source, matrix.dtype)
     return matrix
 

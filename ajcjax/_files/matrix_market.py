@@ -105,4 +105,4 @@ def _place(storage: str, symmetry: str, size: int, states: list[np.ndarray], cou
     entries = zip(*(indices.tolist() for indices in states), range(1, count + 1), strict=True)
     row = "%d %d %d\n" if states else "%d\n"
     text = f"{head} {count if states else ''}\n{''.join(row % entry for entry in entries)}"
-    return scipy.io.mmread(io.BytesIO(text.encode()))
+    return scipy.io.mmread(io.BytesIO(text.encode()), spmatrix=False)

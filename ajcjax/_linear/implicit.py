@@ -29,9 +29,13 @@ def implicit_solve(
         values, *report = solve(right, transposed)
         return jnp.where(report[0], values, jnp.nan), jnp.stack(report).astype(right.dtype)
 
+    def extended(values: Values, extra: Array | float = 0.0) -> tuple[Values, Array]:
+        # To transpose, JAX wants every part of a tangent to depend on what is differentiated.
+        return values, extra + jnp.repeat(0 * values.ravel()[:1], 3)
+
     values, report = lax.custom_linear_solve(
-        lambda pair: (product(pair[0]), pair[1]),
-        (right, jnp.repeat(0 * right.ravel()[:1], 3)),  # JAX wants every part linear in `right`
+        lambda pair: extended(product(pair[0]), pair[1]),
+        extended(right),
         lambda _, pair: reported(pair[0], False),
         lambda _, pair: reported(pair[0], True),
     )

@@ -120,6 +120,7 @@ class Stepper(eqx.Module):
             length,
             self._norm(cursor),
             control.rtol,
+            cursor.cells,
         )
         error, integral, status = attempt.error, cursor.integral, attempt.status
         if integral is not None:

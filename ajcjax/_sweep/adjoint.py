@@ -146,7 +146,15 @@ class Adjoint(eqx.Module):
         norm, peaks = self._norm(state, primal[0], supply)
         rates = self.hamiltonian.rates(times, interval, dtype)
         attempt = attempt_cell(
-            control, not system.forward, rates[0], sources, state.values, length, norm, self.rtol
+            control,
+            not system.forward,
+            rates[0],
+            sources,
+            state.values,
+            length,
+            norm,
+            self.rtol,
+            state.attempts,
         )
 
         adjoint = mix(basis.interpolation(control.points), attempt.nodal)

@@ -22,6 +22,7 @@ _DEFECT_SHARE = 0.4
 # Iteration errors add up over the cells. And further digits cost less by iterating than by
 # more cells, so they are not given away at loose tolerances.
 _ITERATION_SHARE = 0.01
+_CELLS_AT_FULL_SHARE = 50  # then it falls, so that the sum grows only like a logarithm
 _LOOSEST_ITERATION = 1e-6
 
 
@@ -67,6 +68,7 @@ def attempt_cell(
     length: Scalar,
     norm: ErrorNorm,
     rtol: Scalar,
+    cells_before: Int[Array, ""],
 ) -> Attempt:
     """Solve one cell from rates and sources at `control.points`.
 
@@ -85,7 +87,8 @@ def attempt_cell(
         defects.append(mix(basis.defect, sources))
     probe = length * _DEFECT_SHARE * sum(defects[1:], defects[0]) if defects else None
 
-    precision = jnp.minimum(_ITERATION_SHARE * rtol, _LOOSEST_ITERATION)
+    share = _ITERATION_SHARE / (1 + cells_before.astype(dtype) / _CELLS_AT_FULL_SHARE)
+    precision = jnp.minimum(share * rtol, _LOOSEST_ITERATION)
     share = jnp.maximum(precision, 4 * basis.size * jnp.finfo(dtype).eps) / rtol
     solution = control.solver.solve(
         cell, start, source, lambda error, values: norm(error, values) / share, share * rtol, probe
