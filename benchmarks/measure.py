@@ -18,7 +18,7 @@ Run = dict[str, Any]
 
 GRADIENT_ERROR = 1e-4
 _LOOSEST_DIGITS, _TIGHTEST_DIGITS = 1, 12
-_SECONDS_OF_REPEATS = 3
+_SECONDS_OF_REPEATS = 2
 _SECONDS_FOR_ONE_CALL = 8  # longer calls are not repeated
 _TIME_OUT = 1800
 

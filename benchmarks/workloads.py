@@ -69,23 +69,21 @@ def workloads(quick: bool) -> dict[str, Workload]:
             value_error=2 / cells,
         ),
         "batch-mild": _annealing(
-            partial(well, (9, 7), 2.0, 256 // shrink), _diffrax(2, 48, Tsit5=4, Bosh3=6)
+            partial(well, (9, 7), 2.0, 256 // shrink), _diffrax(2, 48, Tsit5=3, Bosh3=7)
         ),
         "batch-stiff": _annealing(
-            partial(well, (9, 7), 200.0, 64 // shrink), _diffrax(20, 512, Tsit5=5, Bosh3=5)
+            partial(well, (9, 7), 200.0, 64 // shrink), _diffrax(20, 512, Tsit5=4, Bosh3=4)
         ),
-        "anneal": _annealing(
-            partial(well, coarse, 200.0), [*_diffrax(50, 2048, Tsit5=5, Bosh3=5), bdf]
-        ),
+        "anneal": _annealing(partial(well, coarse, 200.0), [*_diffrax(50, 2048, Bosh3=4), bdf]),
         "anneal-fine": _annealing(partial(well, fine, 200.0), [bdf], 1e-5),
         "anneal-tilted": _annealing(partial(well, tilted, 200.0, tilt=0.3), [bdf], 1e-5),
         "queue": Workload(
             partial(ajc.examples.tandem_queue, 255 // shrink),
-            Side("ajcjax", solvers.product_queue, False, 1),
+            Side("ajcjax", solvers.product_queue, False, 4),
             [Side("SciPy expm_multiply", solvers.scipy_queue, False, None, 8)],
             lambda model: solvers.scipy_queue(model, 0, False)(),
         ),
         "million": _annealing(
-            partial(hypercube, 5 if quick else 10), _diffrax(1, 128, Tsit5=4), 1e-5
+            partial(hypercube, 5 if quick else 10), _diffrax(1, 128, Tsit5=3), 1e-5
         ),
     }

@@ -92,7 +92,7 @@ def test_gradient_through_many_more_cells_than_are_stored():
     frequencies = np.array([1.0, 200.0, 5000.0])
     gradients, cells = jax.vmap(jax.grad(survival, has_aux=True))(np.full(3, 2.0), frequencies)
     exposure = 1 + (1 - np.cos(frequencies)) / frequencies
-    assert cells[0] < 48 and cells[2] > 2000
+    assert cells[0] < 40 and cells[2] > 2000
     assert_allclose(gradients, -exposure * np.exp(-2 * exposure), rtol=1e-7)
 
 

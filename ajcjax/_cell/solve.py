@@ -19,6 +19,7 @@ ErrorNorm = Callable[[Vectors, Vectors], Float[Array, ""]]
 
 MAX_DIRECT_ITERATIONS = 80
 MAX_PRODUCTS = 2000
+_DIRECT_OVERHEAD = 4e4  # ns for each factorisation: its many small blocks vectorise badly
 
 # Chebyshev points of [0, 1], ordered so that every leading part of the list is spread out.
 _RESPONSES = (1 + np.cos(np.pi * (2 * np.array([1, 6, 3, 0, 7, 4, 2, 5]) + 1) / 16)) / 2
@@ -194,7 +195,7 @@ class CellSolver(eqx.Module):
             * (0.3 * plan.offsets[-1] + 15 * self.graph.num_states)
         )
         product = size * num_vectors * (0.5 * slots + (5 + size / 2) * self.graph.num_states)
-        return float((factorisation + solves) / product)
+        return float((factorisation + solves + _DIRECT_OVERHEAD * len(cell.rates)) / product)
 
     def solve(
         self,
@@ -216,6 +217,10 @@ class CellSolver(eqx.Module):
             return _solve_direct(plan, cell, start, source, probe, norm, jnp.isfinite(stiffness))
 
         expected = -jnp.log10(precision) * (0.5 + 0.55 * jnp.sqrt(stiffness))
+        # On a small graph, a Krylov method runs out of modes before that.
+        expected = jnp.where(
+            stiffness < 1e4, jnp.minimum(expected, 1.5 * self.graph.num_states), expected
+        )
         exact_enough = stiffness * jnp.finfo(start.dtype).eps < 10 * precision
         attempt = jnp.isfinite(stiffness) & ((plan is None) | ((expected < budget) & exact_enough))
         max_products = jnp.where(attempt, int(min(2 * budget, MAX_PRODUCTS)), 0)

@@ -45,9 +45,9 @@ class Control(eqx.Module):
         return np.r_[0, self.basis.nodes]
 
     @property
-    def min_cells(self) -> int:
+    def min_cells(self) -> Int[Array, ""]:
         """For functions of time, so that short events are unlikely to fall between the points."""
-        return 8 if self.degree <= 3 else 16
+        return jnp.where(self.rtol > 3e-3, 5, 8 if self.degree <= 3 else 16)
 
 
 class Attempt(NamedTuple):

@@ -18,8 +18,8 @@ from .timeline import Position
 Tree = TypeVar("Tree")
 
 _TAPE_BYTES = 2**27
-_MIN_CELLS, _MAX_CELLS = 16, 48
-_CHECKPOINTS = 12
+_MIN_CELLS, _MAX_CELLS = 16, 40
+_CHECKPOINTS = 8
 
 
 class Record(NamedTuple):
