@@ -1,13 +1,15 @@
 import argparse
+from functools import partial
 from pathlib import Path
 
 from .compare import compare
+from .measure import isolated
 from .scaling import bandwidth, scaling
 from .workloads import workloads
 
 
 def main() -> None:
-    extras = {"scaling": scaling, "bandwidth": bandwidth}
+    extras = {"scaling": scaling, "bandwidth": partial(isolated, bandwidth)}
     everything = [*workloads(quick=True), *extras]
     parser = argparse.ArgumentParser(
         "python -m benchmarks", description="Time ajcjax beside its peers."

@@ -74,5 +74,6 @@ def bandwidth(quick: bool) -> None:
     print(
         f"sparse product on {side} x {side}: {1e9 * seconds / rates.size:.2f} ns for each edge, "
         f"{reached / 1e9:.1f} GB/s, {reached / stream:.0%} of the {stream / 1e9:.1f} GB/s "
-        "of a vector update"
+        "of a vector update",
+        flush=True,
     )
