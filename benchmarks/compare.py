@@ -86,6 +86,7 @@ def _plot(name: str, runs: list[Run], path: Path) -> None:
             points = [run[f"{kind}_error"] for run in own], [run["seconds"] for run in own]
             ax.plot(*points, "o-", color=f"C{color}", label=side)
         ax.set(xscale="log", yscale="log", xlabel=f"error of the {kind}", title=name)
+        ax.tick_params(which="minor", labelbottom=False)
     figure.axes[0].set_ylabel("seconds")
     figure.axes[0].legend()
     figure.savefig(path, dpi=100)
