@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.core import Tracer
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, ArrayLike, Bool, Shaped
 
 Tree = TypeVar("Tree")
 
@@ -20,20 +20,25 @@ def is_traced(*trees: Any) -> bool:
 
 
 @jax.custom_batching.custom_vmap
+def largest_member(value: Shaped[Array, ""]) -> Shaped[Array, ""]:
+    """`value`, or under `vmap` the largest in the batch, which is itself not batched."""
+    return value
+
+
+@largest_member.def_vmap
+def _largest_member_batched(
+    size: int, batched: list[bool], values: Shaped[Array, "..."]
+) -> tuple[Shaped[Array, ""], bool]:
+    return largest_member(jnp.max(values, initial=values.dtype.type(0))), False
+
+
 def any_member(condition: Bool[Array, ""]) -> Bool[Array, ""]:
     """`condition`, or under `vmap` whether it holds for any member of the batch.
 
     On a batched predicate `cond` runs both branches and `while_loop` copies its whole state at
     every pass. This one is not batched; the caller masks the members it does not hold for.
     """
-    return condition
-
-
-@any_member.def_vmap
-def _any_member_batched(
-    size: int, batched: list[bool], condition: Bool[Array, "..."]
-) -> tuple[Bool[Array, ""], bool]:
-    return any_member(jnp.any(condition)), False
+    return largest_member(condition)
 
 
 def refuses_derivatives(message: str) -> Callable[[Any], Any]:

@@ -13,14 +13,17 @@ Nodal = Float[Array, "nodes vectors states"]
 Vectors = Float[Array, "vectors states"]
 
 
-def mix(weights: np.ndarray | Array, values: Float[Array, "nodes ..."]) -> Float[Array, "..."]:
+def mix(
+    weights: np.ndarray | Array, values: Float[Array, "nodes ..."] | list[Array]
+) -> Float[Array, "..."]:
     """Contract the last axis of `weights` with the nodes. Unrolled, it fuses into one loop."""
-    return _mix(weights.astype(values.dtype), values)
+    dtype = values[0].dtype if isinstance(values, list) else values.dtype
+    return _mix(weights.astype(dtype), values)
 
 
 @jax.jit  # called dozens of times for each cell, and traced once for each shape
-def _mix(weights: Array, values: Array) -> Array:
-    expand = (..., *[None] * (values.ndim - 1))
+def _mix(weights: Array, values: Array | list[Array]) -> Array:
+    expand = (..., *[None] * values[0].ndim)
     lead = (None,) * (weights.ndim - 1)
     terms = [weights[..., node][expand] * values[node][lead] for node in range(len(values))]
     return sum(terms[1:], terms[0])

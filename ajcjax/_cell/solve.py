@@ -1,6 +1,7 @@
 """Solving a cell: matrix-free while that is cheaper, by factorisation when the cell is stiff."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple, cast
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._graph import Graph
 from .._linear import Plan, bicgstab, choose_plan, factorise
+from .._reductions import max_norm
 from .._tracing import any_member, if_any, while_any
 from .cell import Cell, Nodal, Vectors, at_nodes, mix
 
@@ -38,21 +40,21 @@ class CellSolution(NamedTuple):
 
 
 def _largest(values: Nodal) -> Vectors:
-    largest = jnp.abs(values[0])
-    for node in range(1, len(values)):
-        largest = jnp.maximum(largest, jnp.abs(values[node]))
-    return largest
+    return reduce(jnp.maximum, list(jnp.abs(values)))
 
 
 def _holding_resolvent(cell: Cell) -> Float[Array, "nodes nodes 1 states"]:
     """`(shift + z) (D + z)^-1` for each state: waiting for the next jump, on polynomials."""
     basis, z = cell.basis, cell.mean_exits
     slow, fast = basis.shift / (basis.shift + z), z / (basis.shift + z)
-    monomials = jnp.stack([fast**k * slow ** (basis.size - k) for k in range(basis.size + 1)])
-    terms = jnp.concatenate([monomials, cell.excess[None] * monomials])
-    adjugate, determinant = basis.resolvent
-    terms = terms / mix(determinant.ravel(), terms)[None]
-    return mix(adjugate.reshape(-1, basis.size, basis.size).transpose(2, 1, 0), terms)
+    monomials = [fast**k * slow ** (basis.size - k) for k in range(basis.size + 1)]
+
+    def polynomial(coefficients: np.ndarray) -> Array:
+        plain, corrected = (mix(part.T, monomials) for part in coefficients)
+        return plain + jnp.broadcast_to(cell.excess, corrected.shape) * corrected
+
+    adjugate, determinant = map(polynomial, basis.resolvent)
+    return adjugate / determinant[None, None]
 
 
 def _solve_matrix_free(
@@ -80,7 +82,6 @@ def _solve_matrix_free(
         return norm(gain * _largest(residual), start + change[-1])
 
     right = hold(source + cell.generate(start[None]))
-    right = jnp.where(max_products > 0, right, 0)
     return bicgstab(operator, right, error_of, max_products)
 
 
@@ -211,7 +212,7 @@ class CellSolver(eqx.Module):
         `precision` is the relative accuracy that `norm` stands for. `probe` comes back with its
         fast components damped as the cell would damp them, where that is known.
         """
-        plan, stiffness = self.plan, cell.mean_exits.max()
+        plan, stiffness = self.plan, max_norm(cell.mean_exits)
         budget = MAX_PRODUCTS if plan is None else self._break_even(plan, cell, len(start))
         if plan is not None and (self.choice != "auto" or plan.name == "dense" or budget < 8):
             return _solve_direct(plan, cell, start, source, probe, norm, jnp.isfinite(stiffness))

@@ -46,8 +46,8 @@ class Layout(abc.ABC):
         """The value at each slot's source, in a shape that broadcasts against the slots."""
 
     @abc.abstractmethod
-    def sensitivity(self, mass: Vector, values: Vector) -> Slots:
-        """`p_i (u_j - u_i)`: the derivative of `p Q u` by each rate."""
+    def sensitivity(self, mass: Vector, values: Vector) -> list[Float[Array, "*batch columns"]]:
+        """`p_i (u_j - u_i)`: the derivative of `p Q u` by each rate, for each row of slots."""
 
     @abc.abstractmethod
     def exit_rates(self, rates: Slots) -> Vector:
@@ -68,9 +68,13 @@ class Layout(abc.ABC):
         return self.drift(rates, values)
 
 
+def _rows(rates: Slots) -> list[Vector]:
+    return [rates[..., row, :] for row in range(rates.shape[-2])]
+
+
 @jax.jit
-def _weighted_sum(rates: Slots, neighbours: list[Vector]) -> Vector:
-    terms = [rates[..., row, :] * values for row, values in enumerate(neighbours)]
+def _weighted_sum(rates: list[Vector], neighbours: list[Vector]) -> Vector:
+    terms = [row * values for row, values in zip(rates, neighbours, strict=True)]
     return sum(terms[1:], terms[0])
 
 
@@ -86,32 +90,35 @@ class _Padded(Layout):
         """For each row of `incoming`, the values at the sources."""
 
     @abc.abstractmethod
-    def incoming(self, rates: Slots) -> Slots:
-        """The same rates, with the k-th edge into state i at `(k, i)`."""
+    def incoming(self, rates: Slots) -> list[Vector]:
+        """For each k, the rate of the k-th edge into each state."""
 
     def at_sources(self, values: Shaped[Array, "*batch states"]) -> Shaped[Array, "..."]:
         return values[..., None, :]
 
-    def sensitivity(self, mass: Vector, values: Vector) -> Slots:
-        return jnp.stack([mass * (other - values) for other in self.successors(values)], axis=-2)
+    def sensitivity(self, mass: Vector, values: Vector) -> list[Vector]:
+        return [mass * (other - values) for other in self.successors(values)]
 
     def exit_rates(self, rates: Slots) -> Vector:
         # Unrolled, because XLA's reduction over a short outer axis is several times slower.
         return sum((rates[..., row, :] for row in range(1, self.shape[0])), rates[..., 0, :])
 
     def drift(self, rates: Slots, values: Vector) -> Vector:
-        return _weighted_sum(rates, [other - values for other in self.successors(values)])
+        return _weighted_sum(_rows(rates), [other - values for other in self.successors(values)])
 
     def product(self, rates: Slots, transposed: bool) -> Product:
         if transposed:
-            incoming = self.incoming(rates)
-            return lambda values: _weighted_sum(incoming, self.predecessors(values))
-        return lambda values: _weighted_sum(rates, self.successors(values))
+            return lambda values: _weighted_sum(self.incoming(rates), self.predecessors(values))
+        return lambda values: _weighted_sum(_rows(rates), self.successors(values))
+
+
+def _padded(values: Vector, before: int, after: int) -> Vector:
+    return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(before, after)])
 
 
 def _shifted(values: Vector, offsets: list[int]) -> list[Vector]:
     size, margin = values.shape[-1], max(map(abs, offsets))
-    padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(margin, margin)])
+    padded = _padded(values, margin, margin)
     return [padded[..., margin + offset : margin + offset + size] for offset in offsets]
 
 
@@ -131,9 +138,15 @@ class Diagonals(_Padded):
     def predecessors(self, values: Vector) -> list[Vector]:
         return _shifted(values, [-offset for offset in self.offsets])
 
-    def incoming(self, rates: Slots) -> Slots:
-        rows = [_shifted(rates[..., k, :], [-offset])[0] for k, offset in enumerate(self.offsets)]
-        return jnp.stack(rows, axis=-2)
+    def incoming(self, rates: Slots) -> list[Vector]:
+        # Slices of the flat slots need no copy. What they take from a neighbouring row meets a
+        # zero of `predecessors`.
+        size, flat = self.num_states, rates.reshape(*rates.shape[:-2], -1)
+        before, after = max(self.offsets[0], 0), max(-self.offsets[-1], 0)
+        if before or after:
+            flat = _padded(flat, before, after)
+        starts = [before + row * size - offset for row, offset in enumerate(self.offsets)]
+        return [flat[..., start : start + size] for start in starts]
 
 
 def rank_within(groups: Indices) -> Indices:
@@ -168,9 +181,9 @@ class Rows(_Padded):
     def predecessors(self, values: Vector) -> list[Vector]:
         return [take(values, row) for row in self._sources]
 
-    def incoming(self, rates: Slots) -> Slots:
+    def incoming(self, rates: Slots) -> list[Vector]:
         flat = rates.reshape(*rates.shape[:-2], -1)
-        return flat.at[..., self._incoming_slots].get(mode="fill", fill_value=0)
+        return _rows(flat.at[..., self._incoming_slots].get(mode="fill", fill_value=0))
 
 
 class EdgeList(Layout):
@@ -192,8 +205,8 @@ class EdgeList(Layout):
     def _differences(self, values: Vector) -> Slots:
         return (take(values, self._targets) - take(values, self._sources))[..., None, :]
 
-    def sensitivity(self, mass: Vector, values: Vector) -> Slots:
-        return self.at_sources(mass) * self._differences(values)
+    def sensitivity(self, mass: Vector, values: Vector) -> list[Float[Array, "*batch columns"]]:
+        return _rows(self.at_sources(mass) * self._differences(values))
 
     def drift(self, rates: Slots, values: Vector) -> Vector:
         return self.exit_rates(rates * self._differences(values))

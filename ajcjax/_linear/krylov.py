@@ -1,12 +1,14 @@
 """BiCGStab with the caller's own stopping test, which reports whether it was met."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._reductions import reduce_together, total
 from .._tracing import while_any
 
 Vector = Float[Array, "..."]
@@ -25,6 +27,12 @@ def _ratio(a: Array, b: Array) -> Array:
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
 
 
+def _terms(a: Vector, b: Vector) -> Vector:
+    """The terms of `a . b`. A short leading axis is summed now, so fewer additions must wait."""
+    terms = a * b
+    return reduce(jnp.add, list(terms)) if terms.ndim > 1 and len(terms) <= 8 else terms
+
+
 def bicgstab(
     operator: Callable[[Vector], Vector],
     right: Vector,
@@ -39,12 +47,8 @@ def bicgstab(
     index = lax.iota(jnp.uint32, right.size).reshape(right.shape)
     scrambled = (index * index + index + 1) * jnp.uint32(2654435761)
     shadow = (scrambled >> 8).astype(right.dtype) / 2**24 - 0.25
-    # Squares of tiny residuals would underflow.
-    size = jnp.abs(right).max()
-    unit = _ratio(jnp.ones_like(size), size)
-
-    def dot(a: Vector, b: Vector) -> Array:
-        return jnp.sum(a * b)
+    size, overlap = reduce_together(maxima=[jnp.abs(right)], sums=[shadow * right])
+    unit = _ratio(jnp.ones_like(size), size)  # squares of tiny residuals would underflow
 
     def active(state: _State) -> Bool[Array, ""]:
         return (state.error > 1) & (state.products < max_products)
@@ -52,20 +56,22 @@ def bicgstab(
     def step(state: _State) -> _State:
         live = active(state)
         image = operator(state.direction)
-        alpha = jnp.where(live, _ratio(state.overlap, dot(shadow, image)), 0)
+        alpha = jnp.where(live, _ratio(state.overlap, total(_terms(shadow, image))), 0)
         half = state.residual - alpha * image
         bent = operator(half)
-        omega = jnp.where(live, _ratio(dot(bent, half), dot(bent, bent)), 0)
+        pairs = (unit * bent, half), (unit * bent, bent), (shadow, half), (shadow, bent)
+        along, length, before, change = reduce_together(sums=[_terms(*pair) for pair in pairs])
+        omega = jnp.where(live, _ratio(along, length), 0)
         solution = state.solution + alpha * state.direction + omega * half
-        residual = half - omega * bent
-        overlap = dot(shadow, residual)
-        beta = _ratio(overlap, state.overlap) * _ratio(alpha, omega)
+        residual, overlap = half - omega * bent, before - omega * change
+        error = error_of(residual, solution)
+        beta = jnp.where(error > 1, _ratio(overlap, state.overlap) * _ratio(alpha, omega), 0)
         direction = residual + beta * (state.direction - omega * image)
-        error = error_of(size * residual, size * solution)
+        error = jnp.where(live, error, state.error)
         return _State(solution, residual, direction, overlap, error, state.products + 2 * live)
 
-    start, zero = unit * right, jnp.zeros_like(right)
-    state = _State(zero, start, start, dot(shadow, start), error_of(right, zero), jnp.int32(0))
+    error = jnp.where(size == 0, 0, jnp.inf).astype(right.dtype)
+    state = _State(jnp.zeros_like(right), right, right, overlap, error, jnp.int32(0))
     state = while_any(active, step, state)
     # One more fixed-point step is free, and keeps changes that are far below the tolerance.
-    return size * (state.solution + state.residual), state.error <= 1, state.products
+    return state.solution + state.residual, state.error <= 1, state.products

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._cell import Effort, mix
 from .._cell.cell import Nodal, Vectors
+from .._reductions import max_norm, reduce_together
 from .._status import Status, first_failure, flag
 from .._tracing import select
 from .control import Control, Pace, Scalar, attempt_cell, first_pace, quadrature_error, recentre
@@ -75,19 +76,21 @@ class Stepper(eqx.Module):
     def _norm(self, cursor: Cursor):
         rtol, start = self.control.rtol, jnp.abs(cursor.values + cursor.offset)
         # Where values of both signs cancel, relative accuracy ends at the rounding of the large.
-        lowest, highest = (f(cursor.values, axis=1, keepdims=True) for f in (jnp.min, jnp.max))
-        cancelling = jnp.maximum(jnp.minimum(-lowest, highest), 0)
+        *extremes, mass = reduce_together(
+            maxima=[-cursor.values, cursor.values], sums=[start], axis=1
+        )
+        cancelling = jnp.maximum(jnp.minimum(*extremes), 0)[:, None]
         atol = self.control.atol + 1e3 * jnp.finfo(start.dtype).eps * cancelling
 
         def norm(error: Vectors, values: Vectors) -> Scalar:
             error, size = jnp.abs(error), jnp.maximum(start, jnp.abs(values + cursor.offset))
-            worst = (error / (atol + rtol * size)).max()
+            relative = error / (atol + rtol * size)
             if not self.system.forward:
-                return worst
+                return max_norm(relative)
             # On many states, errors within atol would add up to more than atol in a mean.
-            return jnp.maximum(worst, (error.sum(axis=1) / total).max())
+            worst, summed = reduce_together(maxima=[relative], sums=[error], axis=1)
+            return jnp.maximum(worst, summed / (atol[:, 0] + rtol * mass)).max()
 
-        total = atol[:, 0] + rtol * start.sum(axis=1)
         return norm
 
     def advance(self, cursor: Cursor, limit: Position) -> tuple[Cursor, Step]:

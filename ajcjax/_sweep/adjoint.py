@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._cell import mix
 from .._cell.cell import Vectors
 from .._cell.solve import ErrorNorm
+from .._reductions import reduce_together, total
 from .._status import Status, first_failure, flag
 from .._tracing import select, while_any
 from .adaptive import Cursor, Stepper
@@ -39,7 +40,7 @@ class Reverse(NamedTuple):
     peaks: Float[Array, "2 vectors"]  # the largest sizes so far, in the two norms
     gradient: Any
     gross: Any  # for each parameter, the sum of its largest contributions
-    stops: Float[Array, " segments+1"]
+    stops: Float[Array, " segments+1"] | None
     attempts: Int[Array, ""]
     status: Int[Array, ""]
 
@@ -49,6 +50,7 @@ class Adjoint(eqx.Module):
     hamiltonian: Hamiltonian
     outputs: Float[Array, "times vectors states"]
     cotangents: Float[Array, "times vectors states"]
+    moves_stops: bool = eqx.field(static=True)  # whether the gradient by the stops is wanted
 
     @property
     def rtol(self) -> Scalar:
@@ -58,8 +60,10 @@ class Adjoint(eqx.Module):
     def _sizes(self, values: Vectors, primal: Vectors) -> Float[Array, "2 vectors"]:
         """The plain norm, and one weighted by the first sweep, which sees rare events."""
         values = jnp.abs(values)
-        plain = values.max(axis=1) if self.stepper.system.forward else values.sum(axis=1)
-        return jnp.stack([plain, (values * jnp.abs(primal)).sum(axis=1)])
+        weighted = values * jnp.abs(primal)
+        if self.stepper.system.forward:
+            return jnp.stack(reduce_together(maxima=[values], sums=[weighted], axis=1))
+        return jnp.stack(reduce_together(sums=[values, weighted], axis=1))
 
     def _norm(
         self, state: Reverse, primal: Vectors, supply: Array | float
@@ -68,7 +72,7 @@ class Adjoint(eqx.Module):
         peaks = jnp.maximum(state.peaks, sizes)
         info = jnp.finfo(primal.dtype)
         # Until the two sweeps overlap, the weighted size is zero or rounding.
-        floor = (peaks[0] * jnp.abs(primal).sum(axis=1) + info.tiny / info.eps**3) * info.eps
+        floor = (peaks[0] * total(jnp.abs(primal), axis=1) + info.tiny / info.eps**3) * info.eps
         scale = self.rtol * (sizes + 1e-3 * peaks + floor[None])
         return lambda error, _: (self._sizes(error, primal) / scale).max(), peaks
 
@@ -155,6 +159,7 @@ class Adjoint(eqx.Module):
             norm,
             self.rtol,
             state.attempts,
+            _SLACK,
         )
 
         adjoint = mix(basis.interpolation(control.points), attempt.nodal)
@@ -167,8 +172,15 @@ class Adjoint(eqx.Module):
         parts = jax.tree.map(
             lambda f: length.astype(f.dtype) * mix(basis.weights, f[1:]), integrands
         )
-        opens = arrives & (record.position.clock.high == 0)
-        jumps = jnp.stack([-jnp.where(opens, energies[-1], 0), jnp.where(at_stop, energies[0], 0)])
+        stops = state.stops
+        if stops is not None:
+            opens = arrives & (record.position.clock.high == 0)
+            jumps = jnp.stack(
+                [-jnp.where(opens, energies[-1], 0), jnp.where(at_stop, energies[0], 0)]
+            )
+            stops = stops.at[segment + jnp.arange(2)].add(
+                timeline.direction * jumps.astype(length.dtype)
+            )
         moved = state._replace(
             index=state.index - arrives,
             crossed=select(arrives, clock_at(0 * length), state.crossed.plus(length)),
@@ -179,15 +191,13 @@ class Adjoint(eqx.Module):
             gross=jax.tree.map(
                 lambda g, f: g + jnp.abs(f).max(initial=0).astype(g.dtype), state.gross, parts
             ),
-            stops=state.stops.at[segment + jnp.arange(2)].add(
-                timeline.direction * jumps.astype(length.dtype)
-            ),
+            stops=stops,
         )
         accepted = running & (error <= 1)
         attempts = state.attempts + running
         status = first_failure(
             attempt.status,
-            flag(~jnp.isfinite(state.values).all(), Status.INVALID_VALUES),
+            flag(~jnp.isfinite(peaks).all(), Status.INVALID_VALUES),
             flag(~accepted & (length < jnp.finfo(length.dtype).tiny * 1e3), Status.NOT_CONVERGED),
             flag(attempts > 2 * control.max_cells + timeline.num_segments, Status.TOO_MANY_CELLS),
         )
@@ -222,7 +232,7 @@ class Adjoint(eqx.Module):
 
     def run(
         self, tape: Tape, checkpoints: Checkpoints, status: Int[Array, ""]
-    ) -> tuple[Any, Array, Vectors, Array]:
+    ) -> tuple[Any, Array | None, Vectors, Array]:
         """The gradients by the parameters, the stops and the initial values, and a status."""
         system, timeline = self.stepper.system, self.stepper.timeline
         zero, last = jnp.zeros_like(self.outputs[0]), jnp.int32(timeline.num_segments - 1)
@@ -239,7 +249,7 @@ class Adjoint(eqx.Module):
             peaks=jnp.zeros((2, len(zero)), zero.dtype),
             gradient=jax.tree.map(jnp.zeros_like, self.hamiltonian.parameters),
             gross=jax.tree.map(lambda _: 0 * timeline.span, self.hamiltonian.parameters),
-            stops=jnp.zeros_like(timeline.stops),
+            stops=jnp.zeros_like(timeline.stops) if self.moves_stops else None,
             attempts=jnp.int32(0),
             status=status,
         )

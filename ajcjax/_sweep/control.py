@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._cell import Basis, CellSolver, Effort, make_cell, mix, radau_basis
 from .._cell.cell import Nodal, Vectors
 from .._cell.solve import ErrorNorm
-from .._generators.base import invalid
+from .._reductions import max_norm, reduce_together, total
 from .._status import Status, first_failure, flag
 
 Scalar = Float[Array, ""]
@@ -69,6 +69,7 @@ def attempt_cell(
     norm: ErrorNorm,
     rtol: Scalar,
     cells_before: Int[Array, ""],
+    slack: float = 1,
 ) -> Attempt:
     """Solve one cell from rates and sources at `control.points`.
 
@@ -88,7 +89,7 @@ def attempt_cell(
     probe = length * _DEFECT_SHARE * sum(defects[1:], defects[0]) if defects else None
 
     share = _ITERATION_SHARE / (1 + cells_before.astype(dtype) / _CELLS_AT_FULL_SHARE)
-    precision = jnp.minimum(share * rtol, _LOOSEST_ITERATION)
+    precision = jnp.minimum(share * rtol, slack * _LOOSEST_ITERATION)
     share = jnp.maximum(precision, 4 * basis.size * jnp.finfo(dtype).eps) / rtol
     solution = control.solver.solve(
         cell, start, source, lambda error, values: norm(error, values) / share, share * rtol, probe
@@ -104,13 +105,12 @@ def attempt_cell(
     if forward:
         supplied = 0 if sources is None else mix(basis.weights, source)
         drift = (end - start - supplied).sum(axis=1, keepdims=True)
-        mass = jnp.abs(end).sum(axis=1, keepdims=True)
+        mass = total(jnp.abs(end), axis=1)[:, None]
         end -= jnp.abs(end) * (drift / jnp.where(mass > 0, mass, 1))
+    exits = graph.layout.exit_rates(jnp.where(rates < 0, jnp.nan, rates))
+    fastest = max_norm(mix(np.full(len(exits), 1 / len(exits)), exits))
     status = first_failure(
-        flag(
-            invalid(graph.layout.exit_rates(jnp.where(rates < 0, jnp.nan, rates))),
-            Status.INVALID_RATES,
-        ),
+        flag(~jnp.isfinite(fastest), Status.INVALID_RATES),
         flag(sources is not None and ~jnp.isfinite(sources).all(), Status.INVALID_VALUES),
     )
     return Attempt(start[None] + solution.change, end, error, drift, status, solution.effort)
@@ -130,7 +130,8 @@ def recentre(values: Vectors, offset: Float[Array, "vectors 1"]) -> tuple[Vector
     As the chain mixes the function flattens, and its small differences, which gradients
     multiply by large rates, would otherwise drown in rounding.
     """
-    constant = jnp.clip(0, values.min(axis=1, keepdims=True), values.max(axis=1, keepdims=True))
+    below, above = reduce_together(maxima=[-values, values], axis=1)
+    constant = jnp.clip(0, -below, above)[:, None]
     return values - constant, offset + constant
 
 
@@ -156,5 +157,5 @@ class Pace(NamedTuple):
 
 
 def first_pace(exit_rates: Float[Array, "..."], span: Scalar) -> Pace:
-    fastest = jnp.nan_to_num(jnp.abs(exit_rates).max().astype(span.dtype), nan=0, posinf=0)
+    fastest = jnp.nan_to_num(max_norm(exit_rates).astype(span.dtype), nan=0, posinf=0)
     return Pace(span / (1 + span * fastest), jnp.int32(0))

@@ -57,20 +57,23 @@ _first_order_only = refuses_derivatives(
 )
 
 
-@eqx.filter_custom_vjp
 def adaptive_sweep(problem: Problem, control: Control, status: Int[Array, ""]) -> Sweep:
+    """By uniformisation where that is possible and cheap, and otherwise in cells."""
     if control.solver.choice != "auto" or not problem[0].is_stepwise:
-        return _sweep(problem, control, status, taped=False)[0]
-    cheap = (status == 0) & uniformisation.is_cheap(*problem, control)
+        return _sweep_in_cells(problem, control, status)
+    cheap = (status == 0) & uniformisation.is_cheap(*jax.lax.stop_gradient(problem), control)
     shortcut = uniformisation.uniformised_sweep(*problem, control, cheap)
     return if_any(
-        ~cheap,
-        lambda: _sweep(problem, control, jnp.where(cheap, _SKIP, status), taped=False)[0],
-        shortcut,
+        ~cheap, lambda: _sweep_in_cells(problem, control, jnp.where(cheap, _SKIP, status)), shortcut
     )
 
 
-@adaptive_sweep.def_fwd
+@eqx.filter_custom_vjp
+def _sweep_in_cells(problem: Problem, control: Control, status: Int[Array, ""]) -> Sweep:
+    return _sweep(problem, control, status, taped=False)[0]
+
+
+@_sweep_in_cells.def_fwd
 def _forward(
     perturbed: Any, problem: Problem, control: Control, status: Array
 ) -> tuple[Sweep, Any]:
@@ -78,7 +81,7 @@ def _forward(
     return sweep, (sweep.values, sweep.status, *memory)
 
 
-@adaptive_sweep.def_bwd
+@_sweep_in_cells.def_bwd
 def _backward(
     residuals: Any, cotangent: Sweep, perturbed: Any, problem: Problem, control: Control, _: Array
 ) -> Any:
@@ -89,7 +92,9 @@ def _backward(
     cotangents = jnp.zeros_like(outputs) if cotangent.values is None else cotangent.values
     cotangents, weights = _first_order_only((cotangents, weights))
     hamiltonian = Hamiltonian(system, eqx.filter(system, perturbed[0]), weights)
-    adjoint = Adjoint(Stepper(system, timeline, control), hamiltonian, outputs, cotangents)
+    adjoint = Adjoint(
+        Stepper(system, timeline, control), hamiltonian, outputs, cotangents, perturbed[1].stops
+    )
     # NaN from the caller is passed on as JAX would, and is no failure of the solve.
     poisoned = ~jnp.isfinite(cotangents).all() | (
         weights is not None and ~jnp.isfinite(weights).all()
@@ -100,4 +105,4 @@ def _backward(
     by_timeline = eqx.tree_at(lambda timeline: timeline.stops, timeline, by_stops)
     gradients = eqx.filter((by_timeline, by_initial), perturbed[1:])
     gradients = jax.tree.map(lambda g: jnp.where(poisoned, jnp.nan, g), (by_system, *gradients))
-    return enforce(gradients, jnp.where(poisoned, 0, status), control.throw)
+    return enforce(gradients, jnp.where(status == _SKIP, 0, status), control.throw)

@@ -1,5 +1,8 @@
 """The sweep on a fixed grid. JAX differentiates it, each cell implicitly, in any mode."""
 
+from functools import partial
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -16,12 +19,16 @@ from .system import System
 from .timeline import Timeline
 
 
+def _is_linear_solve(primitive: Any, *_: Any, **__: Any) -> bool:
+    return primitive is lax.linear_solve_p
+
+
 def fixed_sweep(system: System, timeline: Timeline, initial: Vectors, method: FixedGrid) -> Sweep:
     basis, dtype = gauss_basis(method.degree), initial.dtype
     solver = CellSolver(system.graph, method.linear_solver)
 
-    # Checkpointed, so that the backward pass keeps one vector for each cell and no rates.
-    @jax.checkpoint
+    # The backward pass keeps each cell's solution, to solve only its transpose, and no rates.
+    @partial(jax.checkpoint, policy=_is_linear_solve)
     def step(carry: tuple, segment: Array, index: Array) -> tuple:
         values, integral, status, effort = carry
         interval, length = timeline.intervals[segment], timeline.length(segment) / method.cells

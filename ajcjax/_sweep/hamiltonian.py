@@ -33,11 +33,11 @@ class Hamiltonian(eqx.Module):
         def at(parameters: Any, t: Time) -> Array:
             return eqx.combine(parameters, self.system).rates(t, interval).astype(dtype)
 
-        def with_pullback(t: Time) -> tuple[Array, Callable]:
-            return jax.vjp(lambda parameters: at(parameters, t), self.parameters)
-
-        rates, pullbacks = jax.vmap(with_pullback)(times)
-        return rates, lambda cotangents: jax.vmap(lambda pull, c: pull(c)[0])(pullbacks, cotangents)
+        copies = jax.tree.map(
+            lambda p: jnp.broadcast_to(p, (len(times), *p.shape)), self.parameters
+        )
+        rates, pull = jax.vjp(lambda copies: jax.vmap(at)(copies, times), copies)
+        return rates, lambda cotangents: pull(cotangents)[0]
 
     def sources(self, times: Points, interval: Interval, primal: Nodal) -> Nodal | None:
         if self.weights is None:
@@ -73,7 +73,7 @@ class Hamiltonian(eqx.Module):
         is replaced by its mean under `quadrature`."""
         system, layout = self.system, self.system.graph.layout
         mass, function = (primal, adjoint) if system.forward else (adjoint, primal)
-        by_rates = layout.sensitivity(mass, function).sum(axis=1)
+        by_rates = jnp.stack([row.sum(axis=1) for row in layout.sensitivity(mass, function)], 1)
         energies = (by_rates * rates[0]).sum(axis=(1, 2))
         gradients = rates[1](by_rates if len(rates[0]) > 1 else mix(quadrature[None], by_rates))
         gradients = jax.tree.map(
