@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .measure import Run, isolated, measure_at, search, timed
+from .measure import Run, isolated, measure_at, search, timed_in_turn
 from .workloads import Side, workloads
 
 
@@ -22,9 +22,11 @@ def _measure(name: str, quick: bool, index: int, reference: Any, digits: int | N
     return measure_at(workload, [workload.product, *workload.peers][index], reference, digits)
 
 
-def _time_product(name: str, quick: bool, tolerance: float | None, gradient: bool) -> float:
+def _gradient_cost(name: str, quick: bool, tolerance: float | None) -> float:
     workload = workloads(quick)[name]
-    return timed(workload.product.solver(workload.problem(), tolerance, gradient)).seconds
+    solver = partial(workload.product.solver, workload.problem(), tolerance)
+    value, both = timed_in_turn(solver(False), solver(True))
+    return both.seconds / value.seconds
 
 
 def _loosest_accurate(runs: list[Run], side: Side) -> Run:
@@ -67,9 +69,8 @@ def compare(name: str, quick: bool, out: Path, curves: bool) -> None:
         ratio = best["seconds"] / own["seconds"]
         verdict = "" if quick else f" (target {target}: {'met' if ratio >= target else 'MISSED'})"
         print(f"  -> {ratio:.2f} times as fast as {best['side']}{verdict}")
-    other = isolated(_time_product, name, quick, own["tolerance"], not workload.product.gradient)
-    value, both = (other, own["seconds"]) if workload.product.gradient else (own["seconds"], other)
-    print(f"  -> value and gradient cost {both / value:.2f} values (target: at most 3)", flush=True)
+    cost = isolated(_gradient_cost, name, quick, own["tolerance"])
+    print(f"  -> value and gradient cost {cost:.2f} values (target: at most 3)", flush=True)
     (out / f"{name}.json").write_text(json.dumps(runs, indent=1))
     if curves:
         _plot(name, runs, out / f"{name}.png")

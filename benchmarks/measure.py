@@ -2,7 +2,6 @@
 
 import multiprocessing
 import resource
-import statistics
 import sys
 import time
 from collections.abc import Callable
@@ -12,13 +11,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .solvers import Call
 from .workloads import Side, Workload
 
 Run = dict[str, Any]
 
 GRADIENT_ERROR = 1e-4
 _LOOSEST_DIGITS, _TIGHTEST_DIGITS = 1, 12
-_SECONDS_OF_REPEATS = 2
+_MIN_ROUNDS, _MAX_ROUNDS, _SECONDS_OF_REPEATS = 5, 50, 3
 _SECONDS_FOR_ONE_CALL = 8  # longer calls are not repeated
 _TIME_OUT = 1800
 
@@ -30,27 +30,38 @@ class Timing(NamedTuple):
     work_mib: float  # as XLA plans it
 
 
-def timed(call: Callable[[], Any]) -> Timing:
-    """The median of several calls. Tracing, planning and compiling are timed apart."""
-    start = time.perf_counter()
-    work_mib = np.nan
+def _compile(call: Call) -> tuple[Call, float, float]:
+    start, work_mib = time.perf_counter(), np.nan
     if isinstance(call, partial):
         compiled = call.func.lower(*call.args).compile()
         call = partial(compiled, *call.args)
         work_mib = compiled.memory_analysis().temp_size_in_bytes / 2**20
-    compile_seconds, times = time.perf_counter() - start, []
+    return call, time.perf_counter() - start, work_mib
+
+
+def timed_in_turn(*calls: Call) -> list[Timing]:
+    """Medians of several rounds. Taking turns keeps a slow spell of the machine out of a ratio.
+
+    Tracing, planning and compiling are timed apart.
+    """
+    compiled, rounds, results = [_compile(call) for call in calls], [], {}
     while True:
-        start = time.perf_counter()
-        result = jax.block_until_ready(call())
-        times.append(time.perf_counter() - start)
-        enough = len(times) >= 3 and sum(times) > _SECONDS_OF_REPEATS
-        if enough or times[0] > _SECONDS_FOR_ONE_CALL or len(times) == 25:
-            return Timing(
-                jax.tree.map(np.asarray, result),
-                statistics.median(times),
-                compile_seconds,
-                work_mib,
-            )
+        rounds.append([])
+        for index, (call, *_) in enumerate(compiled):
+            start = time.perf_counter()
+            results[index] = jax.block_until_ready(call())
+            rounds[-1].append(time.perf_counter() - start)
+        enough = len(rounds) >= _MIN_ROUNDS and np.sum(rounds) > _SECONDS_OF_REPEATS
+        if enough or max(rounds[0]) > _SECONDS_FOR_ONE_CALL or len(rounds) == _MAX_ROUNDS:
+            break
+    return [
+        Timing(jax.tree.map(np.asarray, results[index]), float(seconds), *compiled[index][1:])
+        for index, seconds in enumerate(np.median(rounds, axis=0))
+    ]
+
+
+def timed(call: Call) -> Timing:
+    return timed_in_turn(call)[0]
 
 
 def errors(result: Any, reference: Any) -> tuple[float, float]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import ajcjax as ajc
 
 from . import solvers
-from .measure import Timing, isolated, timed
+from .measure import Timing, isolated, timed, timed_in_turn
 from .problems import Annealing, well
 
 
@@ -22,13 +22,22 @@ def _case(axis: str, size: int) -> tuple[Annealing, Any]:
         return well((9, 7), 200.0, size), None
     # Rates grow with the number of states, so the horizon shrinks to keep the stiffness.
     n = round((size / 12) ** 0.5)
-    return well((4 * n + 1, 3 * n + 1), (5e4 if axis == "states (stiff)" else 10) / n**2), None
+    shape = 4 * n + 1, 3 * n + 1
+    if axis == "states (stiff)":
+        return well(shape, 5e4 / n**2), None
+    # In so short a time the usual observable is out of reach, the more so the finer the grid.
+    problem = well(shape, 10 / n**2)
+    return problem._replace(observable=problem.potential.ravel()), None
 
 
-def _measure(axis: str, size: int, gradient: bool = True) -> Timing:
-    problem, method = _case(axis, size)
-    timing = timed(solvers.product(problem, 1e-2, gradient, method))
-    return timing._replace(result=problem.potential.size if axis.startswith("states") else size)
+def _measure(axis: str, *runs: tuple[int, bool]) -> list[Timing]:
+    """For each run, a size and whether to take the gradient. The result is the true size."""
+    calls, sizes = [], []
+    for size, gradient in runs:
+        problem, method = _case(axis, size)
+        calls.append(solvers.product(problem, 1e-2, gradient, method))
+        sizes.append(problem.potential.size if axis.startswith("states") else size)
+    return [t._replace(result=n) for t, n in zip(timed_in_turn(*calls), sizes, strict=True)]
 
 
 def scaling(quick: bool) -> None:
@@ -42,7 +51,7 @@ def scaling(quick: bool) -> None:
     print("scaling of value and gradient, at tolerance 1e-2")
     for axis, size in sizes.items():
         size = max(size // 4, 8) if quick else size
-        small, large = (isolated(_measure, axis, n) for n in (size, 10 * size))
+        small, large = isolated(_measure, axis, (size, True), (10 * size, True))
         for run in (small, large):
             print(
                 f"  {axis:<15}{run.result:>8}  {run.seconds:8.3f} s   "
@@ -51,8 +60,8 @@ def scaling(quick: bool) -> None:
         growth = large.seconds / small.seconds, large.work_mib / small.work_mib
         print(f"  -> time x{growth[0]:.1f}, memory x{growth[1]:.1f}", flush=True)
         if axis == "parameters":
-            value = isolated(_measure, axis, 10 * size, False)
-            print(f"  -> value and gradient cost {large.seconds / value.seconds:.2f} values")
+            value, both = isolated(_measure, axis, (10 * size, False), (10 * size, True))
+            print(f"  -> value and gradient cost {both.seconds / value.seconds:.2f} values")
 
 
 def _seconds_per_pass(step: Any, start: Any, *arguments: Any, passes: int = 20) -> float:

@@ -5,7 +5,6 @@ from functools import reduce
 from typing import NamedTuple, cast
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -114,12 +113,11 @@ def _solve_direct(
     shift = jnp.full((1, num_states), basis.shift, dtype)
     if size == 1:  # D is diagonal, so one solve is exact
         shift = cell.slope(jnp.ones((1, 1, num_states), dtype))[0]
-    factors = jax.vmap(lambda rates: factorise(plan, rates[0], shift[0]))(cell.rates)
+    factors = factorise(plan, cell.rates[:, 0], shift[0])
 
     def resolve(right: Nodal) -> Nodal:
         columns = right.reshape(len(cell.rates), -1, num_states).swapaxes(1, 2)
-        solved = jax.vmap(lambda f, b: f.solve(plan, b, cell.forward))(factors, columns)
-        return solved.swapaxes(1, 2).reshape(right.shape)
+        return factors.solve(plan, columns, cell.forward).swapaxes(1, 2).reshape(right.shape)
 
     if size == 1 and probe is None:
         change = resolve((shift * start)[None] + source) - start[None]

@@ -6,16 +6,18 @@ the factors is accurate to rounding, however stiff the chain. No LAPACK call is 
 keeps clear of its deadlock under `vmap`.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from .._graph.layout import add_up
 from .._tracing import FULL_PRECISION
-from .plan import PANEL, Plan
+from .plan import Plan, panel_width
 
 Blocks = Float[Array, "fronts rows columns"]
 
@@ -49,77 +51,98 @@ def _invert_small(rates: Blocks, exits: Float[Array, "fronts rows"]) -> Blocks:
 @jax.jit
 def _invert(rates: Blocks, exits: Float[Array, "fronts rows"]) -> Blocks:
     """The inverse of `diag(exits + rates 1) - rates`, ignoring the diagonal of `rates`."""
-    size = rates.shape[1]
-    if size <= 2 * PANEL:
+    size, width = rates.shape[1], panel_width(rates.shape[1])
+    if width == size:
         return _invert_small(rates, exits)
-    panel_of_column = (jnp.arange(size + 1) // PANEL)[None, None]
+    panel_of_column = (jnp.arange(size + 1) // width)[None, None]
 
     def eliminate(panel: Array, table: Blocks) -> Blocks:
-        start = panel * PANEL
-        row, column = (lax.dynamic_slice_in_dim(table, start, PANEL, axis) for axis in (1, 2))
+        start = panel * width
+        row, column = (lax.dynamic_slice_in_dim(table, start, width, axis) for axis in (1, 2))
         onward = jnp.where(panel_of_column > panel, row, 0).sum(axis=2)
-        inverse = _invert_small(lax.dynamic_slice_in_dim(row, start, PANEL, axis=2), onward)
+        inverse = _invert_small(lax.dynamic_slice_in_dim(row, start, width, axis=2), onward)
         row = lax.dynamic_update_slice_in_dim(_matmul(inverse, row), inverse, start, axis=2)
         table = jnp.where(panel_of_column == panel, 0, table) + _matmul(column, row)
         return lax.dynamic_update_slice_in_dim(table, row, start, axis=1)
 
     table = jnp.concatenate([rates, exits[..., None]], axis=2)
-    return lax.fori_loop(0, size // PANEL, eliminate, table)[..., :size]
+    return lax.fori_loop(0, size // width, eliminate, table)[..., :size]
+
+
+class StageFactors(NamedTuple):
+    """The fronts of all matrices share one axis, which compiles to fewer kernels than `vmap`."""
+
+    inverse: Blocks  # of the pivots' block
+    inward: Blocks  # rates from the boundary to the pivots
+    outward: Blocks  # `inverse` times the rates from the pivots to the boundary, and the leaks
 
 
 class Factors(NamedTuple):
-    """For each stage, with `W` the inverse of the pivot block."""
-
-    inward: list[Blocks]  # W, and below it (rates from boundary to pivots) W
-    outward: list[Blocks]  # W (rates from pivots to boundary)
+    stages: list[StageFactors]
 
     def solve(
-        self, plan: Plan, right: Float[Array, "states columns"], transposed: bool
-    ) -> Float[Array, "states columns"]:
+        self, plan: Plan, right: Float[Array, "*matrices states columns"], transposed: bool
+    ) -> Float[Array, "*matrices states columns"]:
         """`M^-1 right`, or `M^-T right`."""
-        work = right.at[plan.order].get(mode="fill", fill_value=0)
-        stages, start = [], 0
-        for stage, inward, outward in zip(plan.stages, *self, strict=True):
+        matrices, columns = math.prod(right.shape[:-2]), right.shape[-1]
+        work = right.reshape(matrices, -1, columns).at[:, plan.order].get(mode="fill", fill_value=0)
+        eliminated, start = [], 0
+        for stage, factors in zip(plan.stages, self.stages, strict=True):
             fronts, pivots, width = stage.shape
-            boundary = plan.position[stage.boundary]
-            local = work[start : start + fronts * pivots].reshape(fronts, pivots, -1)
-            if not transposed:
-                local, passed_on = jnp.split(_matmul(inward, local), [pivots], axis=1)
-            else:
-                passed_on = _matmul(outward, local, True)
-            if width:
-                work = work.at[boundary].add(passed_on, mode="drop")
-            stages.append((start, boundary, local, inward, outward))
-            start += fronts * pivots
-        for start, boundary, local, inward, outward in reversed(stages):
-            known = work.at[boundary].get(mode="fill", fill_value=0)
+            # The column of leaks in `outward` meets a position past the end.
+            with_leaks = np.pad(stage.boundary, [(0, 0), (0, 1)], constant_values=-1)
+            written, read = (
+                plan.position[states].ravel() for states in (stage.boundary, with_leaks)
+            )
             if transposed:
-                local = _matmul(inward, jnp.concatenate([local, known], axis=1), True)
-            elif boundary.size:
-                local = local + _matmul(outward, known)
-            work = lax.dynamic_update_slice_in_dim(work, local.reshape(-1, work.shape[1]), start, 0)
-        return work[plan.position[:-1]]
+                written, read = read, written
+            local = work[:, start : start + fronts * pivots].reshape(-1, pivots, columns)
+            local = local if transposed else _matmul(factors.inverse, local)
+            if width:
+                passed_on = _matmul(
+                    factors.outward if transposed else factors.inward, local, transposed
+                )
+                work = work.at[:, written].add(
+                    passed_on.reshape(matrices, -1, columns), mode="drop"
+                )
+            eliminated.append((start, read if width else None, local, factors))
+            start += fronts * pivots
+        for start, read, local, factors in reversed(eliminated):
+            if read is not None:
+                known = (
+                    work.at[:, read].get(mode="fill", fill_value=0).reshape(len(local), -1, columns)
+                )
+                local += _matmul(
+                    factors.inward if transposed else factors.outward, known, transposed
+                )
+            local = _matmul(factors.inverse, local, True) if transposed else local
+            work = lax.dynamic_update_slice_in_dim(
+                work, local.reshape(matrices, -1, columns), start, 1
+            )
+        return work[:, plan.position[:-1]].reshape(right.shape)
 
 
 def factorise(
-    plan: Plan, rates: Float[Array, "rows columns"], leaks: Float[Array, " states"]
+    plan: Plan, rates: Float[Array, "*matrices rows columns"], leaks: Float[Array, " states"]
 ) -> Factors:
-    """Factorise `M`, given its rates in the graph's layout."""
-    values = jnp.concatenate([rates.ravel(), leaks])
+    """Factorise each `M`, given its rates in the graph's layout."""
+    matrices = math.prod(rates.shape[:-2])
+    leaks = jnp.broadcast_to(leaks, (matrices, len(leaks)))
+    values = jnp.concatenate([rates.reshape(matrices, -1), leaks], axis=1)
     entries = add_up(values, plan.entries_of_values, plan.offsets[-1])
-    factors = Factors([], [])
+    stages = []
     for stage, offset, destinations in zip(
         plan.stages, plan.offsets, plan.destinations, strict=False
     ):
         fronts, pivots, width = stage.shape
         split = offset + fronts * pivots * (pivots + width + 1)
-        rows = entries[offset:split].reshape(fronts, pivots, -1)
-        columns = entries[split : offset + stage.size].reshape(fronts, width, pivots)
+        rows = entries[:, offset:split].reshape(matrices * fronts, pivots, -1)
+        columns = entries[:, split : offset + stage.size].reshape(len(rows), width, pivots)
         onward = rows[..., pivots:]
         inverse = _invert(rows[..., :pivots], onward.sum(axis=2))
         outward = _matmul(inverse, onward)
         if width:
-            entries = entries.at[destinations].add(_matmul(columns, outward), mode="drop")
-        factors.inward.append(jnp.concatenate([inverse, _matmul(columns, inverse)], axis=1))
-        factors.outward.append(outward[..., :width])
-    return factors
+            complements = _matmul(columns, outward).reshape(matrices, -1)
+            entries = entries.at[:, destinations.ravel()].add(complements, mode="drop")
+        stages.append(StageFactors(inverse, columns, outward))
+    return Factors(stages)

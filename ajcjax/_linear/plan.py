@@ -19,12 +19,18 @@ from .dissection import Levels, dissect
 
 LINEAR_SOLVERS = ("auto", "dense", "sparse", "matrix_free")
 
-# Blocks wider than two panels are inverted panel by panel, with matrix products.
-PANEL = 16
+_WIDEST_PANEL = 16
 _MAX_DENSE_STATES = 32
 _MAX_SPARSE_STATES = 400_000
 _MAX_ENTRIES = 7.5e7  # about 4 GiB at the default tolerance
 _WORTH_A_STAGE = 3e5  # entries of padding saved; each stage costs compile time
+
+
+def panel_width(pivots: int) -> int:
+    """Wide blocks are inverted in equal panels, with matrix products."""
+    if pivots <= 2 * _WIDEST_PANEL:
+        return pivots
+    return math.ceil(pivots / math.ceil(pivots / _WIDEST_PANEL))
 
 
 class Stage(NamedTuple):
@@ -173,7 +179,7 @@ def _stages(adjacency: scipy.sparse.csr_array, levels: Levels) -> list[Stage]:
         boundary = _pattern(piece[rows[leaving]], columns[leaving], count, size)[fronts]
         counts = np.diff(pivots.indptr)
         for group in _group_by_size(counts, np.diff(boundary.indptr)):
-            multiple = PANEL if counts[group].max() > 2 * PANEL else 1
+            multiple = panel_width(int(counts[group].max()))
             stages.append(
                 Stage(_padded_rows(pivots[group], multiple), _padded_rows(boundary[group]))
             )
@@ -202,8 +208,7 @@ def choose_plan(graph: Graph, linear_solver: str) -> Plan | None:
     sources, targets, _ = graph.pairs
     adjacency = _pattern(np.r_[sources, targets], np.r_[targets, sources], size, size)
     if linear_solver == "dense" or (automatic and size <= _MAX_DENSE_STATES):
-        multiple = PANEL if size > 2 * PANEL else 1
-        everything = _padded_rows(scipy.sparse.csr_array(np.ones((1, size))), multiple)
+        everything = _padded_rows(scipy.sparse.csr_array(np.ones((1, size))), panel_width(size))
         plan = Plan(graph, [Stage(everything, everything[:, :0])])
     else:
         plan = Plan(graph, _stages(adjacency, dissect(graph, adjacency)))
