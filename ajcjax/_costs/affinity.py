@@ -25,14 +25,6 @@ class Affinity(NamedTuple):
     excess: Float[Array, "2 edges"]
 
 
-def _find_pairs(graph: Graph, sources: np.ndarray, targets: np.ndarray) -> Int[np.ndarray, " n"]:
-    """Indices into `graph.pairs`; one past the end where there is no such pair."""
-    keys = graph.pairs[0].astype(np.int64) * graph.num_states + graph.pairs[1]
-    wanted = sources.astype(np.int64) * graph.num_states + targets
-    found = np.searchsorted(keys, wanted)
-    return np.where(np.append(keys, -1)[found] == wanted, found, len(keys))
-
-
 def _spanning_forest(graph: Graph) -> Int[np.ndarray, " states"]:
     """The parent of each state. A root is its own parent."""
     size, (sources, targets, _) = graph.num_states, graph.pairs
@@ -48,12 +40,12 @@ def affinity(generator: GraphSqra, dtype: np.dtype) -> Affinity:
     graph = generator._graph
     sources, targets, pair_of_edge = graph.pairs
     weights = add_up(generator.weights, pair_of_edge, len(sources) + 1)
-    there, back = weights[:-1], weights[_find_pairs(graph, targets, sources)]
+    there, back = weights[:-1], weights[graph.find_pairs(targets, sources)]
     both = (there > 0) & (back > 0)
     ratios = jnp.log(jnp.where(both, there, 1) / jnp.where(both, back, 1))
 
     parents = _spanning_forest(graph)
-    logs = jnp.append(ratios, 0)[_find_pairs(graph, parents, np.arange(graph.num_states))]
+    logs = jnp.append(ratios, 0)[graph.find_pairs(parents, np.arange(graph.num_states))]
     while (parents[parents] != parents).any():  # doubles the length of the path summed
         logs, parents = logs + logs[parents], parents[parents]
 

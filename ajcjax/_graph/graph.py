@@ -51,6 +51,13 @@ class Graph:
         sources, targets = np.divmod(keys, self.num_states)
         return sources.astype(np.int32), targets.astype(np.int32), pair_of_edge
 
+    def find_pairs(self, sources: Indices, targets: Indices) -> Indices:
+        """Indices into `pairs`; one past the end where there is no such pair."""
+        keys = self.pairs[0].astype(np.int64) * self.num_states + self.pairs[1]
+        wanted = sources.astype(np.int64) * self.num_states + targets
+        found = np.searchsorted(keys, wanted)
+        return np.where(np.append(keys, -1)[found] == wanted, found, len(keys))
+
     @cached_property
     def slot_of_edge(self) -> Indices:
         """Each edge's flat index into the layout's slots; one past the end for a self-loop."""

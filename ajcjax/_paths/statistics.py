@@ -54,19 +54,11 @@ class TransitionPaths(Result):
     stats: Stats
 
 
-def _reverse_pairs(graph: Graph) -> Int[np.ndarray, " pairs"]:
-    """For each pair of states, the index of the opposite pair; one past the end if none."""
-    sources, targets = (ends.astype(np.int64) for ends in graph.pairs[:2])
-    keys, opposite = sources * graph.num_states + targets, targets * graph.num_states + sources
-    index = np.searchsorted(keys, opposite)
-    return np.where(np.append(keys, -1)[index] == opposite, index, len(keys))
-
-
 def _net_flux(graph: Graph, flux: Flux) -> Flux:
     count, pair = len(graph.pairs[0]), graph.pairs[2]
     pair = np.where(pair < 0, count, pair)
     totals = add_up(flux, pair, count + 1)  # the last bin, for loops, holds zero
-    along, against = totals[..., pair], totals[..., np.append(_reverse_pairs(graph), count)[pair]]
+    along, against = totals[..., pair], totals[..., graph.find_pairs(graph.targets, graph.sources)]
     net = jnp.maximum(along - against, 0)
     return net * ratio(flux, along) if count < (pair < count).sum() else net
 

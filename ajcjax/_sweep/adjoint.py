@@ -239,11 +239,13 @@ class Adjoint(eqx.Module):
         rates = system.rates(
             timeline.times_in(last, timeline.length(last)[None])[0], timeline.intervals[last]
         )
+        # The error of a cubic allows about so many jumps in the first cell.
+        jumps = jnp.maximum(8 * self.rtol**0.25, 1)
         state = Reverse(
             index=tape.written - 1,
             crossed=clock_at(0 * timeline.span),
             edge=self.stepper.finish,
-            pace=first_pace(system.graph.layout.exit_rates(rates), timeline.span),
+            pace=first_pace(system.graph.layout.exit_rates(rates) / jumps, timeline.span),
             values=zero,
             offset=zero[:, :1],
             peaks=jnp.zeros((2, len(zero)), zero.dtype),
