@@ -22,11 +22,17 @@ def _measure(name: str, quick: bool, index: int, reference: Any, digits: int | N
     return measure_at(workload, [workload.product, *workload.peers][index], reference, digits)
 
 
-def _gradient_cost(name: str, quick: bool, tolerance: float | None) -> float:
+def _race(name: str, quick: bool, entrants: list[Run]) -> list[float]:
+    """The seconds of these runs' sides, and last of the product with or without its gradient."""
     workload = workloads(quick)[name]
-    solver = partial(workload.product.solver, workload.problem(), tolerance)
-    value, both = timed_in_turn(solver(False), solver(True))
-    return both.seconds / value.seconds
+    sides = {side.name: side for side in [workload.product, *workload.peers]}
+    problem, product = workload.problem(), workload.product
+    calls = [
+        sides[run["side"]].solver(problem, run["tolerance"], sides[run["side"]].gradient)
+        for run in entrants
+    ]
+    calls.append(product.solver(problem, entrants[0]["tolerance"], not product.gradient))
+    return [timing.seconds for timing in timed_in_turn(*calls)]
 
 
 def _loosest_accurate(runs: list[Run], side: Side) -> Run:
@@ -60,16 +66,15 @@ def compare(name: str, quick: bool, out: Path, curves: bool) -> None:
             found += [measure(digits) for digits in (3, 5, 7) if 10.0**-digits not in tried]
         runs += found
 
-    own = chosen[0]
-    for family, target in {side.family: side.target for side in workload.peers}.items():
-        best = min(
-            (run for run in chosen if run["side"].startswith(family)),
-            key=lambda run: run["seconds"],
-        )
-        ratio = best["seconds"] / own["seconds"]
+    targets = {side.family: side.target for side in workload.peers}
+    by_speed = sorted(chosen[1:], key=lambda run: run["seconds"])
+    best = [next(run for run in by_speed if run["side"].startswith(family)) for family in targets]
+    own, *peers, other = isolated(_race, name, quick, [chosen[0], *best])
+    for run, seconds, target in zip(best, peers, targets.values(), strict=True):
+        ratio = seconds / own
         verdict = "" if quick else f" (target {target}: {'met' if ratio >= target else 'MISSED'})"
-        print(f"  -> {ratio:.2f} times as fast as {best['side']}{verdict}")
-    cost = isolated(_gradient_cost, name, quick, own["tolerance"])
+        print(f"  -> {own:.3g} s against {run['side']} {seconds:.3g} s: ratio {ratio:.2f}{verdict}")
+    cost = own / other if workload.product.gradient else other / own
     print(f"  -> value and gradient cost {cost:.2f} values (target: at most 3)", flush=True)
     (out / f"{name}.json").write_text(json.dumps(runs, indent=1))
     if curves:

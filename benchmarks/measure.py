@@ -18,8 +18,8 @@ Run = dict[str, Any]
 
 GRADIENT_ERROR = 1e-4
 _LOOSEST_DIGITS, _TIGHTEST_DIGITS = 1, 12
-_MIN_ROUNDS, _MAX_ROUNDS, _SECONDS_OF_REPEATS = 5, 50, 3
-_SECONDS_FOR_ONE_CALL = 8  # longer calls are not repeated
+_SECONDS_PER_TURN = 1
+_SECONDS_OF_ROUNDS = 45  # after which no new round begins
 _TIME_OUT = 1800
 
 
@@ -39,29 +39,37 @@ def _compile(call: Call) -> tuple[Call, float, float]:
     return call, time.perf_counter() - start, work_mib
 
 
-def timed_in_turn(*calls: Call) -> list[Timing]:
-    """Medians of several rounds. Taking turns keeps a slow spell of the machine out of a ratio.
+def _take_turn(call: Call) -> tuple[Any, list[float]]:
+    times = []
+    while True:
+        start = time.perf_counter()
+        result = jax.block_until_ready(call())
+        times.append(time.perf_counter() - start)
+        if sum(times) > _SECONDS_PER_TURN:
+            return jax.tree.map(np.asarray, result), times
+
+
+def timed_in_turn(*calls: Call, rounds: int = 5) -> list[Timing]:
+    """Medians over several rounds. Taking turns keeps a slow spell of the machine out of a ratio.
 
     Tracing, planning and compiling are timed apart.
     """
-    compiled, rounds, results = [_compile(call) for call in calls], [], {}
-    while True:
-        rounds.append([])
+    compiled = [_compile(call) for call in calls]
+    results, times = {}, [[] for _ in calls]
+    for _ in range(rounds):
         for index, (call, *_) in enumerate(compiled):
-            start = time.perf_counter()
-            results[index] = jax.block_until_ready(call())
-            rounds[-1].append(time.perf_counter() - start)
-        enough = len(rounds) >= _MIN_ROUNDS and np.sum(rounds) > _SECONDS_OF_REPEATS
-        if enough or max(rounds[0]) > _SECONDS_FOR_ONE_CALL or len(rounds) == _MAX_ROUNDS:
+            results[index], more = _take_turn(call)
+            times[index] += more
+        if sum(map(sum, times)) > _SECONDS_OF_ROUNDS:
             break
     return [
-        Timing(jax.tree.map(np.asarray, results[index]), float(seconds), *compiled[index][1:])
-        for index, seconds in enumerate(np.median(rounds, axis=0))
+        Timing(results[index], float(np.median(own)), *compiled[index][1:])
+        for index, own in enumerate(times)
     ]
 
 
 def timed(call: Call) -> Timing:
-    return timed_in_turn(call)[0]
+    return timed_in_turn(call, rounds=1)[0]
 
 
 def errors(result: Any, reference: Any) -> tuple[float, float]:

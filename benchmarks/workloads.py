@@ -74,7 +74,7 @@ def workloads(quick: bool) -> dict[str, Workload]:
         "batch-stiff": _annealing(
             partial(well, (9, 7), 200.0, 64 // shrink), _diffrax(20, 512, Tsit5=4, Bosh3=4)
         ),
-        "anneal": _annealing(partial(well, coarse, 200.0), [*_diffrax(50, 2048, Bosh3=4), bdf]),
+        "anneal": _annealing(partial(well, coarse, 200.0), [*_diffrax(50, 2048, Bosh3=2), bdf]),
         "anneal-fine": _annealing(partial(well, fine, 200.0), [bdf], 1e-5),
         "anneal-tilted": _annealing(partial(well, tilted, 200.0, tilt=0.3), [bdf], 1e-5),
         "queue": Workload(

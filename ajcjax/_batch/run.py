@@ -53,11 +53,8 @@ def run_batch(
     team, saved = Team(devices), None
     with team.failing_together():
         arrays = host_inputs(inputs)
-        member, size, digest = (
-            Member(function, inputs, arrays),
-            len(arrays[0]),
-            arrays_digest(arrays),
-        )
+        member = Member(function, inputs, arrays)
+        size, digest = len(arrays[0]), arrays_digest(arrays)
     team.require_same(f"{digest}{member.digest}{chunk_size or 0:020d}")
     with team.failing_together():
         table = blank_table(member.columns, size, Status.NOT_RUN)

@@ -159,10 +159,8 @@ def _solve_direct(
 
     unclear = jnp.bool(False) if probe is None else needed & (norm(probe, start) > 10)
     zero = jnp.zeros((size, *start.shape), dtype)
-    error, first = (
-        jnp.where(needed, jnp.inf, 0).astype(dtype),
-        -any_member(unclear).astype(jnp.int32),
-    )
+    error = jnp.where(needed, jnp.inf, 0).astype(dtype)
+    first = -any_member(unclear).astype(jnp.int32)
     state = while_any(active, step, _Iteration(zero, zero, probe, error, first, jnp.int32(0)))
     return CellSolution(
         state.latest, state.probe, state.error <= 1, Effort(state.count, jnp.int32(1))

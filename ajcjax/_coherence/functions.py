@@ -52,11 +52,8 @@ class _Confined(_Twinned):
     region: Sets
 
     def rates(self, t: Time, interval: Interval) -> Float[Array, "rows columns"]:
-        graph, inside, rates = (
-            self.generator._graph,
-            during(self.region, interval),
-            self._own_rates(t),
-        )
+        graph, rates = self.generator._graph, self._own_rates(t)
+        inside = during(self.region, interval)
         kept = rates.ravel()[graph.layout.slots(*graph.pairs[:2])]
         kept = jnp.where(inside[graph.pairs[1]], kept, 0)
         return pack(self.graph, jnp.concatenate([kept, self._arrivals(rates, ~inside)]))
@@ -153,10 +150,8 @@ def coherent_function(
         rtol, atol, method, throw: As for `propagate`.
     """
     size, times = as_generator(generator).num_states, as_times(times)
-    dtype, region = (
-        working_dtype(generator),
-        jnp.asarray(as_sets(region, "region", size, len(times))),
-    )
+    dtype = working_dtype(generator)
+    region = jnp.asarray(as_sets(region, "region", size, len(times)))
     terminal = region[-1] if target is None else region[-1] & as_sets(target, "target", size)[0]
     settings = make_settings(dtype, rtol, atol, method, throw)
     check_horizon(generator, times, (2 * size,), dtype)

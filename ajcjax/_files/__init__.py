@@ -2,6 +2,6 @@
 
 from .landscape import read_landscape
 from .model import read_model
-from .table import read_table as read_table
+from .table import read_table
 
-__all__ = ["read_landscape", "read_model"]
+__all__ = ["read_landscape", "read_model", "read_table"]

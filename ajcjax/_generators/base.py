@@ -149,11 +149,8 @@ class Generator(eqx.Module):
         """Raise if concrete times are outside a concrete schedule."""
         for span in self._spans:
             if not is_traced(span, times):
-                span, start, end = (
-                    np.asarray(span),
-                    np.asarray(times).min(),
-                    np.asarray(times).max(),
-                )
+                span, times = np.asarray(span), np.asarray(times)
+                start, end = times.min(), times.max()
                 if is_outside(span, start, end):
                     detail = f"It covers [{span[0]:g}, {span[1]:g}], not [{start:g}, {end:g}]."
                     raise_if_known(Status.OUTSIDE_SCHEDULE, detail)

@@ -73,10 +73,8 @@ class Chain(eqx.Module):
     ) -> tuple[Vector, Array, Array]:
         """Jacobi-scaled BiCGStab. Gives the solution, its relative residual and the products."""
         layout = self.graph.layout
-        diagonal, jump = (
-            leaks + layout.exit_rates(self.rates),
-            layout.product(self.rates, transposed),
-        )
+        diagonal = leaks + layout.exit_rates(self.rates)
+        jump = layout.product(self.rates, transposed)
         right = right if transposed else right / diagonal
 
         def operator(x: Vector) -> Vector:

@@ -65,6 +65,7 @@ def bicgstab(
         solution = state.solution + alpha * state.direction + omega * half
         residual, overlap = half - omega * bent, before - omega * change
         error = error_of(residual, solution)
+        # Waiting for the error also lets XLA update the direction in place.
         beta = jnp.where(error > 1, _ratio(overlap, state.overlap) * _ratio(alpha, omega), 0)
         direction = residual + beta * (state.direction - omega * image)
         error = jnp.where(live, error, state.error)

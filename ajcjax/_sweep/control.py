@@ -75,7 +75,8 @@ def attempt_cell(
 
     The error is the first Legendre term that the polynomial lacks. It bounds the error inside
     the cell, assumes no order of convergence, and overstates the error at the end. A second
-    estimate, the probe, sees what happens to the rates before the first node.
+    estimate, the probe, sees what happens to the rates before the first node. `slack` loosens the
+    limit on iteration errors, as it has loosened `rtol`.
     """
     basis, graph, dtype = control.basis, control.solver.graph, start.dtype
     length, varies = length.astype(dtype), len(rates) > 1

@@ -35,10 +35,8 @@ def fixed_sweep(system: System, timeline: Timeline, initial: Vectors, method: Fi
         times = timeline.stops[segment] + timeline.direction * length * (
             index + basis.nodes.astype(index.dtype)
         )
-        rates, sources = (
-            system.rates_at(times, interval, dtype),
-            system.sources_at(times, interval, values),
-        )
+        rates = system.rates_at(times, interval, dtype)
+        sources = system.sources_at(times, interval, values)
         cell = make_cell(basis, system.graph, system.forward, rates, length)
         right = cell.slope(jnp.broadcast_to(values, (basis.size, *values.shape)))
         if sources is not None:

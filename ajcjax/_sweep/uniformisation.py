@@ -40,8 +40,10 @@ def is_cheap(
 
 
 def _tails(system: System, initial: Vectors, control: Control, segments: int) -> Float[Array, " 2"]:
-    """The Poisson weight to leave out. The gradient of a rare event needs more terms than `atol`
-    asks of its value."""
+    """The Poisson weight that the value and the gradient may leave out.
+
+    The gradient is held relative to itself, so for a rare event it needs more terms.
+    """
     info = jnp.finfo(initial.dtype)
     size = (jnp.sum if system.forward else jnp.max)(jnp.abs(initial), axis=1, keepdims=True)
     value = 0.01 * jnp.minimum((control.atol / jnp.maximum(size, 1)).min(), control.rtol)
