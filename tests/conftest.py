@@ -1,4 +1,5 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 import jax
@@ -7,7 +8,11 @@ from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
 # The tests are small, so compiling takes nearly all their time.
-jax.config.update("jax_disable_most_optimizations", "AJCJAX_TEST_OPTIMIZED" not in os.environ)
+if "AJCJAX_TEST_OPTIMIZED" not in os.environ:
+    jax.config.update("jax_disable_most_optimizations", True)
+    if version("jaxlib").startswith("0.10."):  # later releases abort on this flag
+        flags = os.environ.get("XLA_FLAGS", "")
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=6, database=None)
 settings.load_profile("seeded")
