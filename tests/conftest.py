@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -7,7 +8,9 @@ import pytest
 from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
-# The tests are small, so compiling takes nearly all their time.
+# The tests are small, so tracing and compiling take nearly all their time.
+gc.set_threshold(100_000, 50, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 if "AJCJAX_TEST_OPTIMIZED" not in os.environ:
     jax.config.update("jax_disable_most_optimizations", True)
     if version("jaxlib").startswith("0.10."):  # later releases abort on this flag
