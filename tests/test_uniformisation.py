@@ -63,6 +63,12 @@ def test_a_batch_from_no_jumps_to_too_many(tolerance):
         assert_allclose(gradient, expected, atol=tolerance * np.abs(expected).max())
 
 
+def test_rounding_does_not_add_up_over_many_output_times(float32):
+    times = np.linspace(0, 1, 2001)
+    values = ajc.propagate(ajc.constant([[0, 1], [1, 0]]), [1, 0], times).values
+    assert_allclose(values[:, 0], (1 + np.exp(-2 * times)) / 2, rtol=1e-4)
+
+
 def test_gradient_of_an_event_below_atol_inside_shard_map():
     states = np.arange(16)
 

@@ -33,30 +33,29 @@ _BLOCK, _KEPT = 4, (30, 48)
 
 
 class _Weight(NamedTuple):
+    """A Poisson weight. Dividing by the sum of those used keeps the mass, despite rounding."""
+
     jumps: Count
     logarithm: Scalar
+    used: Scalar
 
     def up(self, mean: Scalar) -> "_Weight":
-        return _Weight(self.jumps + 1, self.logarithm + jnp.log(mean / (self.jumps + 1)))
+        jumps = self.jumps + 1
+        return _Weight(jumps, self.logarithm + jnp.log(mean / jumps), self.used)
 
     def down(self, mean: Scalar) -> "_Weight":
-        return _Weight(self.jumps - 1, self.logarithm - jnp.log(mean / self.jumps))
+        used = self.used + jnp.exp(self.logarithm)
+        return _Weight(self.jumps - 1, self.logarithm - jnp.log(mean / self.jumps), used)
 
 
 def _last_weight(mean: Scalar, tail: Scalar) -> _Weight:
-    """The last term needed, scaled so that the weights up to it sum to 1."""
-
-    def active(state: tuple[_Weight, Scalar]) -> Bool[Array, ""]:
+    def active(weight: _Weight) -> Bool[Array, ""]:
         # Past the mean, the weights fall at least geometrically.
-        jumps, logarithm = state[0]
-        return (jumps < mean) | (jnp.exp(logarithm) * mean > tail * (jumps + 1 - mean))
+        rest = jnp.exp(weight.logarithm) * mean
+        return (weight.jumps < mean) | (rest > tail * (weight.jumps + 1 - mean))
 
-    def step(state: tuple[_Weight, Scalar]) -> tuple[_Weight, Scalar]:
-        weight = state[0].up(mean)
-        return select(active(state), (weight, state[1] + jnp.exp(weight.logarithm)), state)
-
-    last, total = while_any(active, step, (_Weight(jnp.int32(0), -mean), jnp.exp(-mean)))
-    return last._replace(logarithm=last.logarithm - jnp.log(total))
+    first = _Weight(jnp.int32(0), -mean, 0 * mean)
+    return while_any(active, lambda weight: select(active(weight), weight.up(mean), weight), first)
 
 
 def _jump_chain(layout: Layout, rates: Rates, forward: bool) -> tuple[Callable, Scalar]:
@@ -98,7 +97,8 @@ def exponential(
         even = 2 * (pairs - 1 - index)
         return step(even, *step(even + 1, *state))
 
-    return _repeat(pairs, two_steps, (last, jnp.zeros_like(start)))[1], last.jumps
+    weight, total = _repeat(pairs, two_steps, (last, jnp.zeros_like(start)))
+    return total / weight.used, last.jumps
 
 
 def _fold_descending(
@@ -156,8 +156,8 @@ def _backward(layout: Layout, forward: bool, arguments: tuple, cotangents: tuple
 
     state = list(jnp.zeros_like(rates)), last, jnp.zeros_like(start)
     blocks = jnp.int32(0), largest_member(last.jumps) // _BLOCK + 1
-    by_rates, _, by_start = _fold_descending(chain, visit, _KEPT, blocks, start, state)
-    return jnp.stack(by_rates) / mean, by_start, None
+    by_rates, weight, by_start = _fold_descending(chain, visit, _KEPT, blocks, start, state)
+    return jnp.stack(by_rates) / (mean * weight.used), by_start / weight.used, None
 
 
 exponential.defvjp(_forward, _backward)
