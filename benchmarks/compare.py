@@ -85,9 +85,15 @@ def _plot(name: str, runs: list[Run], path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(9, 3.6), layout="constrained")
-    for ax, kind in zip(figure.subplots(1, 2, sharey=True), ("value", "gradient"), strict=True):
+    kinds = ["value", "gradient"] if any(run["gradient_error"] for run in runs) else ["value"]
+    axes = figure.subplots(1, len(kinds), sharey=True, squeeze=False)[0]
+    for ax, kind in zip(axes, kinds, strict=True):
         for color, side in enumerate(dict.fromkeys(run["side"] for run in runs)):
             own = [run for run in runs if run["side"] == side and run[f"{kind}_error"] > 0]
+            if not own and kind == "value":  # this side is the reference
+                seconds = next(run["seconds"] for run in runs if run["side"] == side)
+                ax.axhline(seconds, color=f"C{color}", linestyle="--", label=side)
+                continue
             own.sort(key=lambda run: run["tolerance"] or 0)
             points = [run[f"{kind}_error"] for run in own], [run["seconds"] for run in own]
             ax.plot(*points, "o-", color=f"C{color}", label=side)
