@@ -31,8 +31,8 @@ def reduce_together(
     return lax.reduce(operands, list(starts), combine, tuple(axes))
 
 
-def max_norm(values: Values, axis: int | None = None) -> Values:
-    return jnp.maximum(*reduce_together(maxima=[values, -values], axis=axis))
+def max_norm(values: Values) -> Float[Array, ""]:
+    return jnp.maximum(*reduce_together(maxima=[values, -values]))
 
 
 def total(values: Values, axis: int | None = None) -> Values:

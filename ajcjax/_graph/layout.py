@@ -86,12 +86,8 @@ class _Padded(Layout):
         """For each row of slots, the values at the targets."""
 
     @abc.abstractmethod
-    def predecessors(self, values: Vector) -> list[Vector]:
-        """For each row of `incoming`, the values at the sources."""
-
-    @abc.abstractmethod
-    def incoming(self, rates: Slots) -> list[Vector]:
-        """For each k, the rate of the k-th edge into each state."""
+    def _inflow(self, rates: Slots) -> Product:
+        """The map `p -> p R`."""
 
     def at_sources(self, values: Shaped[Array, "*batch states"]) -> Shaped[Array, "..."]:
         return values[..., None, :]
@@ -101,14 +97,15 @@ class _Padded(Layout):
 
     def exit_rates(self, rates: Slots) -> Vector:
         # Unrolled, because XLA's reduction over a short outer axis is several times slower.
-        return sum((rates[..., row, :] for row in range(1, self.shape[0])), rates[..., 0, :])
+        first, *rest = _rows(rates)
+        return sum(rest, first)
 
     def drift(self, rates: Slots, values: Vector) -> Vector:
         return _weighted_sum(_rows(rates), [other - values for other in self.successors(values)])
 
     def product(self, rates: Slots, transposed: bool) -> Product:
         if transposed:
-            return lambda values: _weighted_sum(self.incoming(rates), self.predecessors(values))
+            return self._inflow(rates)
         return lambda values: _weighted_sum(_rows(rates), self.successors(values))
 
 
@@ -135,12 +132,14 @@ class Diagonals(_Padded):
     def successors(self, values: Vector) -> list[Vector]:
         return _shifted(values, list(self.offsets))
 
-    def predecessors(self, values: Vector) -> list[Vector]:
-        return _shifted(values, [-offset for offset in self.offsets])
+    def _inflow(self, rates: Slots) -> Product:
+        # Sliced within each product, as a loop would copy slices taken before it.
+        back = [-offset for offset in self.offsets]
+        return lambda values: _weighted_sum(self._incoming(rates), _shifted(values, back))
 
-    def incoming(self, rates: Slots) -> list[Vector]:
+    def _incoming(self, rates: Slots) -> list[Vector]:
         # Slices of the flat slots need no copy. What they take from a neighbouring row meets a
-        # zero of `predecessors`.
+        # zero in the shifted values.
         size, flat = self.num_states, rates.reshape(*rates.shape[:-2], -1)
         before, after = max(self.offsets[0], 0), max(-self.offsets[-1], 0)
         if before or after:
@@ -178,12 +177,12 @@ class Rows(_Padded):
     def successors(self, values: Vector) -> list[Vector]:
         return [take(values, row) for row in self._targets]
 
-    def predecessors(self, values: Vector) -> list[Vector]:
-        return [take(values, row) for row in self._sources]
-
-    def incoming(self, rates: Slots) -> list[Vector]:
+    def _inflow(self, rates: Slots) -> Product:
         flat = rates.reshape(*rates.shape[:-2], -1)
-        return _rows(flat.at[..., self._incoming_slots].get(mode="fill", fill_value=0))
+        incoming = flat.at[..., self._incoming_slots].get(mode="fill", fill_value=0)
+        return lambda values: _weighted_sum(
+            _rows(incoming), [take(values, row) for row in self._sources]
+        )
 
 
 class EdgeList(Layout):
