@@ -108,7 +108,7 @@ class DirectCell(Cell):
             status = flag(~jnp.isfinite(values).all(), Status.NOT_CONVERGED)
             return Outcome(values, status, Effort(jnp.int32(1), jnp.int32(1)))
 
-        width = self._width()
+        width, solve = self._width(), self.factors.solver(self.forward)
 
         def active(state: _Iteration) -> Bool[Array, ""]:
             if self.passes is not None:
@@ -117,7 +117,7 @@ class DirectCell(Cell):
 
         def step(state: _Iteration) -> _Iteration:
             live = active(state)
-            update = self.factors.solve(state.right, self.forward)
+            update = solve(state.right)
             values = jnp.where(live, state.values + update, state.values)
             residual = state.residual + update
             error, size = self.iteration_error(

@@ -91,7 +91,7 @@ class Chain(eqx.Module):
             graph, rates, leaks = below.graph, below.rates, below.restrict(leaks, False)
         plan = choose_plan(graph, "auto")
         assert plan is not None
-        coarsest = partial(plan.factorise(rates, leaks).solve, transposed=transposed)
+        coarsest = plan.factorise(rates, leaks).solver(transposed)
         return partial(cycle, levels, coarsest, transposed)
 
     def iterate(

@@ -1,12 +1,16 @@
-"""Elimination along a line of equal blocks, each of which touches only its two neighbours.
+"""Elimination state by state, where each state touches only the next few. See `fronts` for the
+method.
 
-It is one loop with one small body, so it compiles in a fraction of the time of a dissection. A
-dense factorisation is a line of one block.
+Every operation is one loop with a tiny body, so it compiles in a fraction of the time of a
+dissection. The matrices lie along the last axis, where they vectorise. The later neighbours of a
+pivot form a ring, in which state `j` has place `j % width` and the ground comes last. So nothing
+moves when the pivot does: it hands its place to the state that comes into reach.
 """
 
 import math
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import cache, cached_property, partial
+from typing import TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,182 +19,211 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._graph import Graph
-from .._graph.layout import add_up, take
-from .._support.reductions import total
-from .._support.tracing import varying
+from .._support.lanes import lanewise
+from .._support.tracing import computed_once, varying
 from .factors import Columns, Factors, Plan
-from .fronts import eliminate, front_drops, front_flows, matmul, panel_width, triangular
 
-Line = Float[Array, "blocks matrices rows columns"]
+Tree = TypeVar("Tree")
+# For each state, its row and its column. In the factors the row is divided by the pivot, which is
+# kept in the column's last place, as no rate leads out of the ground.
+Cross = Float[Array, "states 2 places matrices"]
+Ring = Float[Array, "places places matrices"]
+Line = Float[Array, "states *columns matrices"]
+
+_ROW, _COLUMN = 0, 1
 
 
 class BandPlan(Plan):
+    name = "sparse"
+
     def __init__(self, graph: Graph, order: Int[np.ndarray, " states"], width: int):
         """No edge may join states that are more than `width` apart in `order`."""
-        self.graph, self.order = graph, order.astype(np.int32)
+        self.graph, self.order, self.width = graph, order.astype(np.int32), width
         self.position = np.argsort(order).astype(np.int32)
-        self.width = math.ceil(width / panel_width(width)) * panel_width(width)
-        self.blocks = math.ceil(len(order) / self.width)
-        self.name = "dense" if self.blocks == 1 else "sparse"
-        self.boundary = 0 if self.blocks == 1 else self.width
-        front = self.width + self.boundary
-        self.num_entries = self.blocks * front * (front + 1)
-        self.num_factor_entries = self.blocks * self.width * (front + self.boundary)
-        self.depth = self.blocks * self.width
-        self.num_products = self.blocks * self.width * front**2
+        self.num_entries = self.num_factor_entries = 2 * len(order) * (width + 1)
+        self.num_products = len(order) * (width + 1) ** 2
+        self.depth = len(order)
 
     @cached_property
-    def _edges(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The slots that hold an edge, and the positions of its two ends."""
+    def _places(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The slots that hold an edge, and for each its pivot, side and place in the cross."""
         sources, targets, _ = self.graph.pairs
-        return self.graph.layout.slots(sources, targets), *self.position[[sources, targets]]
+        rows, columns = self.position[[sources, targets]]
+        side, place = np.where(rows < columns, _ROW, _COLUMN), np.maximum(rows, columns)
+        slots = self.graph.layout.slots(sources, targets)
+        return slots, np.minimum(rows, columns), side, place % self.width
 
     @cached_property
-    def value_of_entry(self) -> Int[np.ndarray, "blocks width columns"]:
-        """For each row: its rates to the block before, its own and the next, and its leak."""
-        (slots, rows, columns), width = self._edges, self.width
-        count = math.prod(self.graph.layout.shape)
-        table = np.full(
-            (self.blocks * width, width + 2 * self.boundary + 1), count + len(self.order)
-        )
-        table[rows, columns - rows // width * width + self.boundary] = slots
-        table[: len(self.order), -1] = count + self.order
-        return table.reshape(self.blocks, width, -1).astype(np.int32)
+    def value_of_entry(self) -> Int[np.ndarray, "states 2 places"]:
+        """Among the slots, the leaks and a final zero."""
+        (slots, *entries), count = self._places, math.prod(self.graph.layout.shape)
+        table = np.full((len(self.order), 2, self.width + 1), count + len(self.order), np.int32)
+        table[tuple(entries)], table[:, _ROW, -1] = slots, count + self.order
+        return table
 
     @cached_property
-    def drop_of_slot(self) -> tuple[Int[np.ndarray, " slots"], Float[np.ndarray, " slots"]]:
-        """Where each slot's drop lies among the fronts' rows, and its sign; 0 without an edge."""
-        (slots, rows, columns), width = self._edges, self.width
-        first, second = np.minimum(rows, columns), np.maximum(rows, columns)
+    def drop_of_slot(self) -> tuple[Int[np.ndarray, " slots"], Int[np.ndarray, " slots"]]:
+        """Where each slot's drop lies among the pivots' rows, and its sign; 0 without an edge."""
+        slots, pivot, side, place = self._places
         index, sign = np.zeros((2, math.prod(self.graph.layout.shape)), np.int32)
-        index[slots] = first * (width + self.boundary + 1) + second - first // width * width
-        sign[slots] = np.sign(columns - rows)
+        index[slots], sign[slots] = pivot * (self.width + 1) + place, np.where(side, -1, 1)
         return index, sign
 
     def _factorise(self, values: Array) -> "BandFactors":
-        width, boundary = self.width, self.boundary
-        table = take(jnp.pad(values, [(0, 0), (0, 1)]), self.value_of_entry).swapaxes(0, 1)
-        lower, rows = table[..., :boundary], table[..., boundary:]
-
-        def step(outward: Array, block: tuple[Array, Array]) -> tuple[Array, tuple]:
-            gained = matmul(block[0], outward)
-            parts = gained[..., :-1], jnp.zeros_like(block[0]), gained[..., -1:]
-            rows = block[1] + jnp.concatenate(parts, axis=2)
-            inverse, outward = eliminate(rows)
-            return outward, (rows, inverse, outward[..., :-1])
-
-        if boundary:
-            first = varying(jnp.zeros_like(rows[0, ..., width:]))
-            rows, inverse, ahead = lax.scan(step, first, (lower, rows))[1]
-        else:
-            inverse, ahead = eliminate(rows[0])[0][None], lower
-        behind = matmul(inverse, lower)
-        function = _Substitution(inverse.mT, behind.mT, ahead.mT)
-        mass = _Substitution(inverse, jnp.roll(ahead, 1, axis=0), jnp.roll(behind, -1, axis=0))
-        return BandFactors(self, len(values), rows, lower, function, mass)
+        return BandFactors(self, len(values), _eliminated(_rows_of(values.T, self.value_of_entry)))
 
 
-def _permuted(values: Columns, order: Int[np.ndarray, " states"]) -> Columns:
-    return values if (np.diff(order) == 1).all() else values[:, order]
+def _rows_of(values: Array, rows: np.ndarray) -> Array:
+    """With a row of zeros past the end."""
+    padded = jnp.pad(values, [(0, 1)] + [(0, 0)] * (values.ndim - 1))
+    return lanewise(partial(_gather, rows))(padded)
 
 
-def _times(transposed: Array, values: Array) -> Array:
-    """A matrix, given as its transpose, times columns. XLA is slow at small products with one."""
-    if values.shape[-1] > 1:
-        return matmul(transposed, values, True)
-    return total(transposed * values, axis=values.ndim - 2)[..., None]
+def _gather(rows: np.ndarray, values: Array) -> Array:
+    return values.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _recur(transposed: Line, values: Line, reverse: bool) -> Line:
-    """`x[k] = values[k] + weights[k] x[k - 1]`, or with `k + 1` in `reverse`."""
-    if not transposed.size:
-        return values
+def _permuted(values: Line, order: Int[np.ndarray, " states"]) -> Line:
+    return values if (np.diff(order) == 1).all() else _gather(order, values)
 
-    # In place, since a scan would transpose all blocks at each solve under `vmap`.
-    def step(count: Array, carry: tuple[Line, Array]) -> tuple[Line, Array]:
-        index = len(values) - 1 - count if reverse else count
-        weights, own = (
-            lax.dynamic_index_in_dim(line, index, keepdims=False, allow_negative_indices=False)
-            for line in (transposed, values)
+
+def _at(values: Array, index: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(values, index, axis, False, allow_negative_indices=False)
+
+
+def _with(values: Array, index: Array, item: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(values, item, index, 0, allow_negative_indices=False)
+
+
+def _sum(terms: Array) -> Array:
+    """Over the first axis. Unlike a reduction, this vectorises."""
+    first, *rest = (lax.index_in_dim(terms, row, keepdims=False) for row in range(len(terms)))
+    return sum(rest, first)
+
+
+def _place(pivot: Array, ring: Ring) -> tuple[Array, Array]:
+    """Of the pivot in the ring, as a number and as a mask."""
+    place = lax.rem(pivot, pivot.dtype.type(len(ring) - 1))
+    return place, lax.broadcasted_iota(pivot.dtype, ring.shape[1:], 0) == place
+
+
+def _empty_ring(like: Array) -> Ring:
+    return jnp.zeros((like.shape[-2], *like.shape[-2:]), like.dtype)
+
+
+def _passed_on(ring: Ring, is_own: Array, column: Array, row: Array) -> Ring:
+    return jnp.where(is_own[:, None] | is_own[None], 0, ring) + column[:, None] * row[None]
+
+
+def _for_each(count: int, step: Callable[[Array, Tree], Tree], carry: Tree) -> Tree:
+    """Unlike `fori_loop`, this counts first, which spares each step a copy of the counter."""
+    return lax.while_loop(
+        lambda state: state[0] < count - 1,
+        lambda state: (state[0] + 1, step(state[0] + 1, state[1])),
+        (jnp.int32(-1), varying(carry)),
+    )[1]
+
+
+@lanewise
+def _eliminated(entries: Cross) -> Cross:
+    def step(pivot: Array, carry: tuple[Cross, Ring]) -> tuple[Cross, Ring]:
+        entries, fill = carry
+        place, is_own = _place(pivot, fill)
+        row, column = (
+            _at(entries, pivot)[side] + jnp.where(is_own, 0, _at(fill, place, side))
+            for side in (_ROW, _COLUMN)
         )
-        solved = own + _times(weights, carry[1])
-        return carry[0].at[index].set(solved, mode="promise_in_bounds", unique_indices=True), solved
+        onward = _sum(row)
+        onward = jnp.where(onward > 0, onward, 1)[None]
+        row, column = row / onward, computed_once(column)  # so that `fill` is updated in place
+        cross = jnp.concatenate([row, column[:-1], onward]).reshape(entries.shape[1:])
+        return _with(entries, pivot, cross), _passed_on(fill, is_own, column, row)
 
-    first = varying((jnp.zeros_like(values), jnp.zeros_like(values[0])))
-    return lax.fori_loop(0, len(values), step, first)[0]
+    return _for_each(len(entries), step, (entries, _empty_ring(entries)))[0]
 
 
-class _Substitution(NamedTuple):
-    """The three matrices of a solve in one orientation, each transposed."""
+@lanewise
+def _recurred(shares: Float[Array, "states width matrices"], values: Line) -> Line:
+    """Each state in turn adds these shares of its value to the next `width`."""
+    width, is_wide = shares.shape[1], values.shape[1] > values.shape[2]
 
-    inverse: Line
-    down: Line
-    up: Line
+    def step(state: Array, line: Line) -> Line:
+        given = jnp.expand_dims(_at(shares, state), 2 if is_wide else 1) * _at(line, state)[None]
+        ahead = lax.dynamic_slice_in_dim(line, state + 1, width, allow_negative_indices=False)
+        return _with(line, state + 1, ahead + given)
+
+    line = jnp.pad(values.mT if is_wide else values, [(0, width), (0, 0), (0, 0)])
+    line = _for_each(len(values), step, line)[:-width]
+    return line.mT if is_wide else line
+
+
+@lanewise
+def _band_drops(cross: Cross, own: Line) -> Float[Array, "states places matrices"]:
+    def step(count: Array, carry: tuple[Array, Ring]) -> tuple[Array, Ring]:
+        (rows, drops), pivot = carry, len(cross) - 1 - count
+        row = _at(own, pivot)[None] + _sum(_at(cross, pivot)[_ROW][:, None] * drops)
+        rows, is_own = _with(rows, pivot, row), _place(pivot, drops)[1]
+        row = jnp.where(is_own, 0, _at(rows, pivot))
+        return rows, jnp.where(is_own[None], -row[:, None], jnp.where(is_own[:, None], row[None], drops))
+
+    first = jnp.zeros_like(cross[:, _ROW]), _empty_ring(cross)
+    return _for_each(len(cross), step, first)[0]
+
+
+@lanewise
+def _band_flows(cross: Cross, rows: Float[Array, "states places matrices"]) -> Line:
+    """The transpose of `_band_drops`."""
+
+    def step(pivot: Array, carry: tuple[Array, Ring]) -> tuple[Array, Ring]:
+        rows, flows = carry
+        place, is_own = _place(pivot, flows)
+        net = jnp.where(is_own, 0, _at(flows, place) - _at(flows, place, 1))
+        rows = _with(rows, pivot, _at(rows, pivot) + net)
+        return rows, _passed_on(flows, is_own, _at(cross, pivot)[_ROW], _at(rows, pivot))
+
+    rows = _for_each(len(cross), step, (rows, _empty_ring(cross)))[0]
+    return _sum(rows.swapaxes(0, 1))
+
+
+@cache
+def _shares(side: int, backwards: bool) -> Callable[[Cross], Array]:
+    """For `_recurred`: one side of the cross, over its pivots, in the order of the turns."""
+
+    def gathered(cross: Cross) -> Array:
+        states, _, places, matrices = cross.shape
+        turn, lag = np.arange(states)[:, None], np.arange(1, places)
+        pivot, other = (turn[::-1] - lag, turn[::-1]) if backwards else (turn, turn + lag)
+        rows = (np.maximum(pivot, 0) * places + other % (places - 1)).astype(np.int32)
+        shares = cross[:, side] if side == _ROW else cross[:, side] / cross[:, side, -1:]
+        return _gather(rows, shares.reshape(states * places, matrices))
+
+    return lanewise(gathered)
 
 
 class BandFactors(Factors):
     plan: BandPlan = eqx.field(static=True)  # type: ignore
-    rows: Line  # as they were when the block was eliminated
-    lower: Line  # the rates to the block before
-    function: _Substitution
-    mass: _Substitution
+    cross: Cross
 
-    def _in_blocks(self, values: Columns) -> Line:
-        plan, padding = self.plan, self.plan.blocks * self.plan.width - values.shape[1]
-        ordered = jnp.pad(_permuted(values, plan.order), [(0, 0), (0, padding), (0, 0)])
-        return ordered.reshape(self.matrices, plan.blocks, plan.width, -1).swapaxes(0, 1)
+    def _descent(self, side: int) -> Callable[[Line], Line]:
+        shares, pivots = _shares(side, False)(self.cross), self.cross[:, _COLUMN, -1:]
+        return lambda right: _recurred(shares, _permuted(right, self.plan.order)) / pivots
 
-    def _in_states(self, values: Line) -> Columns:
-        position = self.plan.position
-        ordered = values.swapaxes(0, 1).reshape(self.matrices, -1, values.shape[3])
-        return _permuted(ordered[:, : len(position)], position)
+    def _ascent(self, side: int) -> Callable[[Line], Line]:
+        shares = _shares(side, True)(self.cross)
+        return lambda own: _permuted(_recurred(shares, own[::-1])[::-1], self.plan.position)
 
-    def _solve(self, right: Columns, transposed: bool) -> Columns:
-        values = self._in_blocks(right)
-        inverse, down, up = self.mass if transposed else self.function
-        values = values if transposed else _times(inverse, values)
-        values = _recur(up, _recur(down, values, False), True)
-        return self._in_states(_times(inverse, values) if transposed else values)
-
-    def _triangular(self) -> list[Line]:
-        parts = triangular(self.rows.reshape(-1, *self.rows.shape[2:]))
-        return [part.reshape(*self.rows.shape[:3], -1) for part in parts]
+    def _solver(self, transposed: bool) -> Callable[[Columns], Columns]:
+        down, up = (_ROW, _COLUMN) if transposed else (_COLUMN, _ROW)
+        descend, ascend = self._descent(down), self._ascent(up)
+        return lambda right: jnp.moveaxis(ascend(descend(jnp.moveaxis(right, 0, 2))), 2, 0)
 
     def _drops(self, right: Array) -> Array:
-        plan, values = self.plan, self._in_blocks(right[..., None])
-        weights, to_own = self._triangular()
-        if plan.boundary:
-            passed = _recur(self.function.down, _times(self.function.inverse, values), False)
-            values += matmul(self.lower, jnp.roll(passed, 1, axis=0))
-
-        def step(boundary: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
-            rows = front_drops(*block, boundary)
-            own = jnp.concatenate([rows[..., : plan.boundary], rows[..., -1:]], axis=2)
-            return own[:, : plan.boundary], rows
-
-        last = varying(jnp.zeros((self.matrices, plan.boundary, plan.boundary + 1), right.dtype))
-        rows = lax.scan(step, last, (weights, matmul(to_own, values)), reverse=True)[1]
-        index, sign = plan.drop_of_slot
-        drops = take(rows.swapaxes(0, 1).reshape(self.matrices, -1), index)
-        return drops * sign[None].astype(right.dtype)
+        rows = _band_drops(self.cross, self._descent(_COLUMN)(right.T[:, None])[:, 0])
+        index, sign = self.plan.drop_of_slot
+        return _gather(index, rows.reshape(-1, self.matrices)).T * sign[None].astype(right.dtype)
 
     def _flows(self, flows: Array) -> Array:
-        plan, (weights, to_own) = self.plan, self._triangular()
-        index, sign = plan.drop_of_slot
-        rows = add_up(flows * sign[None].astype(flows.dtype), index, weights[:, 0].size)
-        rows = rows.reshape(weights.swapaxes(0, 1).shape).swapaxes(0, 1)
-
-        def step(passed: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
-            weights, rows = block
-            if plan.boundary:
-                parts = passed[..., :-1], jnp.zeros_like(passed[..., :-1]), passed[..., -1:]
-                rows += jnp.concatenate(parts, axis=2)
-            own, passed = front_flows(weights, rows)
-            return passed, own
-
-        first = varying(jnp.zeros((self.matrices, plan.boundary, plan.boundary + 1), flows.dtype))
-        values = matmul(to_own, lax.scan(step, first, (weights, rows))[1], True)
-        if plan.boundary:
-            passed = jnp.roll(matmul(self.lower, values, True), -1, axis=0)
-            values += _times(self.mass.inverse, _recur(self.mass.up, passed, True))
-        return self._in_states(values)[..., 0]
+        table = np.minimum(self.plan.value_of_entry, flows.shape[1])  # nothing flows to the ground
+        both = _rows_of(flows.T, table)
+        own = _band_flows(self.cross, both[:, _ROW] - both[:, _COLUMN])
+        return self._ascent(_COLUMN)(own[:, None] / self.cross[:, _COLUMN, -1:])[:, 0].T

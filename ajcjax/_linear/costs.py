@@ -13,16 +13,16 @@ class Costs(NamedTuple):
     scatter: float  # for each entry that a factorisation writes
     multiply: float  # for each multiplication in a product of dense blocks
     worth_compiling: float  # the least saving in a cell that pays for compiling a second solver
-    # A line of blocks is eliminated one block after the other, so it must be narrow and short.
+    # A band is eliminated one state after the other, so it must be narrow and short.
     widest_band: int
-    most_blocks: int
+    longest_band: int  # in widths
 
 
 _COSTS = {
     # Measured on two cores of an AMD EPYC.
     "cpu": Costs(150, 0.4, 6, 0.05, 5e6, 26, 128),
     # Not measured: from the launch latency, bandwidth and arithmetic of a data-centre GPU.
-    "accelerator": Costs(4000, 0.01, 0.1, 0.0005, 5e6, 26, 8),
+    "accelerator": Costs(4000, 0.01, 0.1, 0.0005, 5e6, 26, 0),
 }
 
 

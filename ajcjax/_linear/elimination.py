@@ -1,6 +1,7 @@
 """Elimination by nested dissection: stage after stage, each a batch of independent fronts."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -91,8 +92,8 @@ class DissectionFactors(Factors):
             )
         return work[:, plan.position[:-1]]
 
-    def _solve(self, right: Columns, transposed: bool) -> Columns:
-        return self._ascend(*self._descend(right, transposed), transposed)
+    def _solver(self, transposed: bool) -> Callable[[Columns], Columns]:
+        return lambda right: self._ascend(*self._descend(right, transposed), transposed)
 
     def _slots(self) -> Array:
         return self.plan.entries_of_values[: math.prod(self.plan.graph.layout.shape)]  # type: ignore

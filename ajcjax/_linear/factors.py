@@ -46,7 +46,7 @@ class Factors(eqx.Module):
     matrices: int = eqx.field(static=True)
 
     @abc.abstractmethod
-    def _solve(self, right: Columns, transposed: bool) -> Columns: ...
+    def _solver(self, transposed: bool) -> Callable[[Columns], Columns]: ...
 
     @abc.abstractmethod
     def _drops(self, right: Float[Array, "matrices states"]) -> Float[Array, "matrices slots"]:
@@ -56,10 +56,18 @@ class Factors(eqx.Module):
     def _flows(self, flows: Float[Array, "matrices slots"]) -> Float[Array, "matrices states"]:
         """The transpose of `_drops`."""
 
+    def solver(self, transposed: bool) -> Callable[[Vectors], Vectors]:
+        """The product with `M^-1`, or with `M^-T`, set up for repeated use."""
+        solve = self._solver(transposed)
+
+        def product(right: Vectors) -> Vectors:
+            columns = right.reshape(self.matrices, -1, right.shape[-1]).mT
+            return solve(columns).mT.reshape(right.shape)
+
+        return product
+
     def solve(self, right: Vectors, transposed: bool) -> Vectors:
-        """`M^-1 right`, or `M^-T right`."""
-        columns = right.reshape(self.matrices, -1, right.shape[-1]).mT
-        return self._solve(columns, transposed).mT.reshape(right.shape)
+        return self.solver(transposed)(right)
 
     def differences(self, right: Vectors) -> Edges:
         """`u_j - u_i` in each slot for `u = M^-1 right`, even below the rounding of `u`."""

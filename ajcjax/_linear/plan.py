@@ -10,6 +10,7 @@ from .._graph import Graph
 from .._support.inputs import refuse_if_huge
 from .band import BandPlan
 from .costs import costs
+from .dense import DensePlan
 from .dissection import dissections
 from .elimination import DissectionPlan
 from .factors import Plan
@@ -21,7 +22,7 @@ _MAX_DENSE_STATES = 32
 _MAX_SPARSE_STATES = 400_000
 _MAX_ENTRIES = 7.5e7  # about 4 GiB at the default tolerance
 _ENTRIES_PER_CUT = 40  # all fronts together hold about this many times the entries of the first
-_NARROWEST_BLOCK = 6  # narrower ones leave nothing but the overhead of their loop
+_NARROWEST_BAND = 6  # narrower ones cost as much, as only the overhead of their loop is left
 _BYTES_PER_ENTRY = 32  # at least: a few nodes in float64
 
 
@@ -32,15 +33,16 @@ def _surely_too_large(graph: Graph) -> bool:
 
 def _band_plan(graph: Graph, adjacency: scipy.sparse.csr_array) -> BandPlan | None:
     limits, (rows, columns) = costs(), adjacency.nonzero()
-    if graph.num_states > limits.widest_band * limits.most_blocks:
+    if graph.num_states > limits.widest_band * limits.longest_band:
         return None
     plans = []
     for order in np.arange(graph.num_states), reverse_cuthill_mckee(adjacency, symmetric_mode=True):
         position = np.argsort(order)
-        width = int(np.abs(position[rows] - position[columns]).max(initial=_NARROWEST_BLOCK))
+        width = int(np.abs(position[rows] - position[columns]).max(initial=1))
         plans.append(BandPlan(graph, order, width))
     plan = min(plans, key=lambda plan: plan.width)
-    return plan if plan.width <= limits.widest_band and plan.blocks <= limits.most_blocks else None
+    is_short = graph.num_states <= limits.longest_band * max(plan.width, _NARROWEST_BAND)
+    return plan if plan.width <= limits.widest_band and is_short else None
 
 
 def _dissection_plan(graph: Graph, adjacency: scipy.sparse.csr_array) -> DissectionPlan:
@@ -56,12 +58,11 @@ def choose_plan(graph: Graph, linear_solver: str) -> Plan | None:
     if linear_solver in ("matrix_free", "multilevel") or (automatic and _surely_too_large(graph)):
         return None
     if linear_solver == "dense" or (automatic and size <= _MAX_DENSE_STATES):
-        plan = BandPlan(graph, np.arange(size), size)
+        plan = DensePlan(graph)
     else:
         sources, targets, _ = graph.pairs
         adjacency = pattern(np.r_[sources, targets], np.r_[targets, sources], size, size)
         plan = _band_plan(graph, adjacency) or _dissection_plan(graph, adjacency)
-        plan.name = "sparse"
     if automatic and plan.num_entries > _MAX_ENTRIES:
         return None
     refuse_if_huge(

@@ -57,7 +57,8 @@ class Unknowns(eqx.Module):
             return self.project
         leak = jnp.finfo(rates.dtype).eps ** _LEAK
         factors = plan.factorise(rates, jnp.where(self.free, leak, 1).astype(rates.dtype))
-        return lambda x: self.project(x + factors.solve(x, forward))
+        solve = factors.solver(forward)
+        return lambda x: self.project(x + solve(x))
 
 
 class FixedPoint(NamedTuple):
