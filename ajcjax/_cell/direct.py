@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,7 +13,7 @@ from .._linear import Effort, Factors, Outcome, Right
 from .._linear.implicit import Edges
 from .._support.reductions import max_norm
 from .._support.status import Status, flag
-from .._support.tracing import any_member, largest_member, varying, while_any
+from .._support.tracing import any_member, computed_once, largest_member, varying, while_any
 from .cell import Cell, Column, Nodal, Scalar, at_nodes, largest_at_nodes, mix
 
 MAX_ITERATIONS = 80
@@ -108,6 +109,9 @@ class DirectCell(Cell):
             status = flag(~jnp.isfinite(values).all(), Status.NOT_CONVERGED)
             return Outcome(values, status, Effort(jnp.int32(1), jnp.int32(1)))
 
+        return _iterate(self, shifted, flowed, guess)
+
+    def _iterate(self, shifted: Nodal, flowed: Nodal, guess: Nodal) -> Outcome:
         width, solve = self._width(), self.factors.solver(self.forward)
 
         def active(state: _Iteration) -> Bool[Array, ""]:
@@ -117,7 +121,7 @@ class DirectCell(Cell):
 
         def step(state: _Iteration) -> _Iteration:
             live = active(state)
-            update = solve(state.right)
+            update = computed_once(solve(state.right))  # or each node would reorder it again
             values = jnp.where(live, state.values + update, state.values)
             residual = state.residual + update
             error, size = self.iteration_error(
@@ -133,3 +137,6 @@ class DirectCell(Cell):
         state = while_any(active, step, state)
         status = flag(~(state.error <= 1), Status.NOT_CONVERGED)
         return Outcome(state.values, status, Effort(state.count, jnp.int32(1)))
+
+
+_iterate = jax.jit(DirectCell._iterate)  # a value and its tangents share one trace

@@ -1,6 +1,7 @@
 """Solving a cell without a factorisation: the paper's system `(I - J) U = ...`, by BiCGStab."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -59,7 +60,7 @@ class IterativeCell(Cell):
             residual += right.source
         if right.flows is not None:
             residual += layout.net_inflow(stored(right.flows))
-        change, converged, products = self._iterate(stored(residual), guess)
+        change, converged, products = _iterate(self, stored(residual), guess)
         status = flag(~converged, Status.NOT_CONVERGED)
         return Outcome(guess + change, status, Effort(products, jnp.int32(0)))
 
@@ -88,3 +89,8 @@ class IterativeCell(Cell):
 
         size = jnp.zeros_like(guess[0, :, :1])
         return bicgstab(operator, hold(residual), error_of, MAX_PRODUCTS, size)
+
+
+@jax.jit  # a value and its tangents share one trace
+def _iterate(cell: IterativeCell, residual: Nodal, guess: Nodal) -> Result:
+    return cell._iterate(residual, guess)

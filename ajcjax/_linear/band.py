@@ -164,7 +164,9 @@ def _band_drops(cross: Cross, own: Line) -> Float[Array, "states places matrices
         row = _at(own, pivot)[None] + _sum(_at(cross, pivot)[_ROW][:, None] * drops)
         rows, is_own = _with(rows, pivot, row), _place(pivot, drops)[1]
         row = jnp.where(is_own, 0, _at(rows, pivot))
-        return rows, jnp.where(is_own[None], -row[:, None], jnp.where(is_own[:, None], row[None], drops))
+        return rows, jnp.where(
+            is_own[None], -row[:, None], jnp.where(is_own[:, None], row[None], drops)
+        )
 
     first = jnp.zeros_like(cross[:, _ROW]), _empty_ring(cross)
     return _for_each(len(cross), step, first)[0]

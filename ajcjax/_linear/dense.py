@@ -12,6 +12,7 @@ from jaxtyping import Array, Int
 from .._graph import Graph
 from .._graph.layout import take
 from .._support.reductions import total
+from .._support.tracing import varying
 from .factors import Columns, Factors, Plan
 from .fronts import Blocks, eliminate, front_drops, front_flows, matmul, panel_width, triangular
 
@@ -74,7 +75,7 @@ class DenseFactors(Factors):
 
     def _drops(self, right: Array) -> Array:
         weights, to_own = triangular(self.rows)
-        nothing = jnp.zeros((self.matrices, 0, 1), right.dtype)
+        nothing = varying(jnp.zeros((self.matrices, 0, 1), right.dtype))
         rows = front_drops(weights, matmul(to_own, self._padded(right[..., None])), nothing)
         return take(rows.reshape(self.matrices, -1), self.plan.entry_of_slot)
 

@@ -23,6 +23,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._graph import Graph
 from .._support.operation import Operation, add_tangents, operation_of
+from .._support.reductions import all_finite
 from .._support.status import Status, enforce, first_failure, flag
 from .._support.tracing import if_any
 
@@ -118,7 +119,7 @@ class _Solve(Operation):
             outcome = equation.invert(right, guess)
         if self.is_derivative and equation.raises:
             # NaN from the caller is passed on as JAX would, and is no failure of the solve.
-            sound = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(right)]).all()
+            sound = all_finite(right)
             values = enforce(outcome.values, jnp.where(sound, outcome.status, 0), throw=True)
             outcome = outcome._replace(values=values)
         if self.is_derivative:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .reductions import all_finite
 from .status import X64_REMEDY, Status, first_failure, flag, raise_if_known
 from .tracing import is_traced
 
@@ -122,7 +123,7 @@ def as_state_values(
 
 
 def finite_status(*arrays: Array) -> Int[Array, ""]:
-    return first_failure(*(flag(~jnp.isfinite(a).all(), Status.INVALID_VALUES) for a in arrays))
+    return flag(~all_finite(arrays), Status.INVALID_VALUES)
 
 
 def as_mask(mask: Any, name: str, *shapes: tuple[int, ...]) -> Bool[Array, "..."]:

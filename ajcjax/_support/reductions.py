@@ -8,11 +8,14 @@ belongs to `jnp.sum`.
 
 import math
 from collections.abc import Sequence
+from functools import reduce
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 Values = Float[Array, "..."]
 
@@ -41,6 +44,20 @@ def max_norm(values: Values) -> Float[Array, ""]:
 def total(values: Values, axis: int | None = None) -> Values:
     plus, minus = reduce_together(sums=[values, -values], axis=axis)
     return plus / 2 - minus / 2
+
+
+def everywhere(holds: Bool[Array, "..."]) -> Bool[Array, ""]:
+    starts, axes = [np.True_, np.False_], tuple(range(holds.ndim))
+    always, ever_not = lax.reduce(
+        [holds, ~holds], starts, lambda a, b: [a[0] & b[0], a[1] | b[1]], axes
+    )
+    return always & ~ever_not
+
+
+def all_finite(tree: Any) -> Bool[Array, ""]:
+    return reduce(
+        jnp.logical_and, [everywhere(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]
+    )
 
 
 def scrambled(shape: tuple[int, ...], dtype: np.dtype, seed: int = 0) -> Values:

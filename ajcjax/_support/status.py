@@ -196,9 +196,8 @@ def enforce(results: Tree, status: Int[Array, ""], throw: bool) -> Tree:
     """
     factor = jnp.where(status == 0, jnp.float32(1), jnp.float32(jnp.nan))
     if throw and is_traced(status):
-        messages = [_MESSAGES[code] for code in Status]
-        index = jnp.argmax(status == np.array(list(Status), np.int32))
-        factor = eqx.branched_error_if(factor, status != 0, index, messages)
+        messages = [_MESSAGES.get(code, "") for code in range(max(Status) + 1)]  # type: ignore
+        factor = eqx.branched_error_if(factor, status != 0, status, messages)
     elif throw:
         raise_if_known(status)
     return jax.tree.map(

@@ -11,9 +11,10 @@ from jaxtyping import Array, Bool, Int
 from .._cell import CellSolver
 from .._cell.cell import Scalar
 from .._linear import Effort, Outcome
+from .._support.packing import while_packed
 from .._support.progress import draw_share
 from .._support.status import Status, first_failure, flag
-from .._support.tracing import select, while_any
+from .._support.tracing import select
 from . import opening
 from .control import Control, Pace
 from .crossing import Crossing, cross, with_solver
@@ -22,7 +23,7 @@ from .probes import Direction, jet, jet_of
 from .problem import Index, Place, Problem, Span, State
 from .results import Stats, Sweep
 from .rows import Rows, distance_to_pulse, empty_rows, finished_rows, fold_rows, read_rows
-from .tape import Record, Trail, storable
+from .tape import Trail, storable
 
 _SHORTEST_CELL = 1e3  # in units of the smallest float
 _DRIFT_SLACK = 10  # an iterative solve may lose or gain this many times the tolerance in mass
@@ -122,7 +123,7 @@ class _Stepper(NamedTuple):
             on_trust &= opening.is_gentle(problem, control, span, crossings)
         accepted = on_trust | (resolved & (pulse == jnp.inf))
         if trail is not None:
-            trail = trail.push(accepted, Record(span, cursor.states[0], outcome.values))
+            trail = trail.push(accepted, span, cursor.states[0], outcome.values)
 
         trial = _Trial(span, place, crossings, outcome, error, pulse, on_trust, accepted)
         after = self.moved(cursor, trial)
@@ -187,7 +188,7 @@ def controlled_sweep(
     """A failing `status` skips the work. The cells are added to `trail`."""
     short, length, trusted = opening.first_length(problem, control)
     stepper = _Stepper(problem, control, probes, short)
-    cursor, outputs, trail = while_any(
+    cursor, outputs, trail = while_packed(
         lambda carry: stepper.is_running(carry[0]),
         lambda carry: stepper.advance(*carry),
         (stepper.begin(length, trusted, status), empty_rows(problem), trail),

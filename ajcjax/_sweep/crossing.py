@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from .._cell import Accuracy, Basis, CellSolver, mix
 from .._cell.cell import Column, Nodal, Vectors
 from .._linear import Outcome, Right
+from .._support.reductions import total
 from .._support.tracing import computed_once
 from .control import Control
 from .problem import Points, Problem, Span, State, Window
@@ -105,7 +106,7 @@ def _keep_mass(
     if sources is not None:
         masses = _running_integral(basis, mass, sources[1:].sum(axis=2, keepdims=True))
     weights = lax.stop_gradient(jnp.abs(values))
-    held, whole = values.sum(axis=2, keepdims=True), weights.sum(axis=2, keepdims=True)
+    held, whole = values.sum(axis=2, keepdims=True), total(weights, axis=2)[..., None]
     return values + weights / jnp.where(whole > 0, whole, 1) * (masses - held), masses[-1]
 
 

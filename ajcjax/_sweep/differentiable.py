@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from .._support.operation import Operation, add_tangents
+from .._support.reductions import all_finite
 from .._support.status import Status, enforce, first_failure, flag
 from .._support.tracing import if_any
 from . import uniformisation
@@ -133,11 +134,11 @@ class _Derivative(_Swept):
             status = jnp.where(cheap, 0, sweep.status)
         assert trail is not None
         # NaN from the caller is passed on as JAX would, and is no failure of the solve.
-        sound = (status == 0) & _is_finite((directions, cotangent))
+        sound = (status == 0) & all_finite((directions, cotangent))
         trail = trail._replace(count=jnp.where(sound, trail.count, 0))
         result, witness = self._on_trail(problem, control, trail, cheap, directions, cotangent)
         result = jax.tree.map(lambda x: jnp.where(sound, x, jnp.nan), result)
-        broken = flag(sound & ~_is_finite(witness), Status.DERIVATIVE_FAILED)
+        broken = flag(sound & ~all_finite(witness), Status.DERIVATIVE_FAILED)
         # A failure of the value has been reported with the value.
         status = jnp.where(memory.status == 0, first_failure(status, broken), 0)
         return result, status, _Flag(control.throw)
@@ -220,10 +221,6 @@ def _filled(rows: State, like: State) -> State:
         return jax.tree.map(jnp.zeros_like, like) if part is None else part
 
     return State._make(map(filled, rows, like))
-
-
-def _is_finite(tree: Any) -> Bool[Array, ""]:
-    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
 
 
 def adaptive_sweep(problem: Problem, control: Control, status: Int[Array, ""]) -> Sweep:

@@ -3,15 +3,16 @@
 Each list holds the value and then its tangents, as `jet` returns them.
 """
 
+from functools import reduce
+
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from .._cell import mix
 from .._cell.cell import Scalar
-from .._support.reductions import max_norm, reduce_together
+from .._support.reductions import all_finite, everywhere, reduce_together
 from .._support.status import Status, first_failure, flag
 from .control import SLACK, Control
-from .crossing import Crossing, Inputs
+from .crossing import Crossing
 from .problem import Problem, Span, State, Window
 from .timeline import margins
 
@@ -67,8 +68,8 @@ def cell_error(
 
 
 def _outruns_the_clock(
-    problem: Problem, control: Control, span: Span, exits: Array
-) -> Bool[Array, ""]:
+    problem: Problem, control: Control, span: Span, exits: list[Array]
+) -> Bool[Array, " states"]:
     """Whether rates change between neighbouring floats, and that matters."""
     window, eps = Window(problem, span), jnp.finfo(span.length.dtype).eps
     first, last = window.signed(jnp.arange(2.0))
@@ -82,27 +83,24 @@ def _outruns_the_clock(
         hides |= is_near & (outer > _RISING * inner) & (jumps > 2 * control.rtol) & (jumps < _SPENT)
     share = jnp.maximum(_COARSE_SHARE, _COARSE_RTOLS * control.rtol)
     coarse = eps * jnp.abs(first) > share * problem.timeline.span
-    return (hides | (coarse & (exits[0] != exits[1]))).any()
+    return hides | (coarse & (exits[0] != exits[1]))
 
 
 def input_status(
     problem: Problem, control: Control, span: Span, crossing: Crossing, accepted: Bool[Array, ""]
 ) -> Int[Array, ""]:
-    inputs: Inputs = crossing.inputs
-    exits = problem.system.graph.layout.exit_rates(
-        jnp.where(inputs.rates < 0, jnp.nan, inputs.rates)
-    )
-    fastest = max_norm(mix(jnp.full(len(exits), 1 / len(exits)), exits))
-    broken = inputs.sources is not None and ~jnp.isfinite(inputs.sources).all()
-    if crossing.end.integral is not None:
-        broken |= (
-            jnp.isfinite(crossing.path.values).all() & ~jnp.isfinite(crossing.end.integral).all()
-        )
-    unresolved = len(exits) > 1 and accepted & _outruns_the_clock(
-        problem, control, span, jnp.stack([exits[0], exits[-1]])
+    (rates, sources), integral = crossing.inputs, crossing.end.integral
+    exits = list(problem.system.graph.layout.exit_rates(rates))
+    is_valid = everywhere(reduce(jnp.minimum, list(rates)) >= 0)
+    is_valid &= all_finite(reduce(jnp.maximum, exits))
+    broken = sources is not None and ~all_finite(sources)
+    if integral is not None:
+        broken |= all_finite(crossing.path.values) & ~all_finite(integral)
+    unresolved = len(exits) > 1 and accepted & ~everywhere(
+        ~_outruns_the_clock(problem, control, span, [exits[0], exits[-1]])
     )
     return first_failure(
-        flag(~jnp.isfinite(fastest), Status.INVALID_RATES),
+        flag(~is_valid, Status.INVALID_RATES),
         flag(broken, Status.INVALID_VALUES),
         flag(unresolved, Status.UNRESOLVED_TIME),
     )

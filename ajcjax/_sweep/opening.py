@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool
 
 from .._cell import mix
 from .._cell.cell import Scalar
-from .._support.reductions import max_norm, reduce_together
+from .._support.reductions import everywhere, max_norm, reduce_together
 from .control import Control
 from .crossing import Crossing, read_inputs
 from .problem import Index, Problem, Span, Window
@@ -54,14 +54,17 @@ def first_length(problem: Problem, control: Control) -> tuple[Scalar, Scalar, In
     span = Span(place, horizon, jnp.bool(False))
     rates = read_inputs(problem, span, Window(problem, span).real(place.clock.high[None])).rates
     fastest = max_norm(problem.system.graph.layout.exit_rates(rates)).astype(horizon.dtype)
-    short = horizon / (1 + horizon * jnp.nan_to_num(fastest, nan=0, posinf=0))
+    jumps = horizon * jnp.nan_to_num(fastest, nan=0, posinf=0)
+    # About as many jumps as a cell resolves when all mass sets out from one state.
+    resolved = (control.rtol ** (1 / (control.basis.size + 2))).astype(horizon.dtype)
+    short = horizon / (1 + jumps / resolved)
     if not is_possible(problem):
         return short, short, jnp.int32(0)
     room = jnp.minimum(problem.remaining(place), problem.times[1] - problem.times[0])
     longest = control.longest_cell(horizon, problem.system.is_stepwise)
     length = jnp.minimum(room / (TRUSTED_CELLS + 2), longest)
     length /= jnp.maximum(_TILT_MARGIN * _tilt(problem, control, span._replace(length=length)), 1)
-    wanted = (length > _LEAST_JUMPS * short) & (
+    wanted = (length * (1 + jumps) > _LEAST_JUMPS * horizon) & (
         control.accuracy(place.row).floor.min() > _LEAST_FLOOR
     )
     return short, jnp.where(wanted, length, short), jnp.where(wanted, jnp.int32(TRUSTED_CELLS), 0)
@@ -70,9 +73,9 @@ def first_length(problem: Problem, control: Control) -> tuple[Scalar, Scalar, In
 def is_gentle(
     problem: Problem, control: Control, span: Span, crossings: list[Crossing]
 ) -> Bool[Array, ""]:
-    gentle, size = _tilt(problem, control, span) <= 1, crossings[0].inputs.rates[0]
+    smooth, size = True, crossings[0].inputs.rates[0]
     for rates in (crossing.inputs.rates for crossing in crossings):
         if len(rates) > 1:
             allowed = _RATE_DEFECT * control.rtol * (size + jnp.abs(rates[-1]))
-            gentle &= (jnp.abs(mix(control.basis.defect, rates)) <= allowed).all()
-    return gentle
+            smooth &= jnp.abs(mix(control.basis.defect, rates)) <= allowed
+    return (_tilt(problem, control, span) <= 1) & everywhere(jnp.asarray(smooth))

@@ -69,8 +69,10 @@ class Problem(eqx.Module):
 
     def ends(self, place: Place) -> Float[Array, " 2"]:
         """Of the segment. A place past the last one stays in it, for members that are done."""
-        segment = jnp.minimum(place.segment, self.timeline.num_segments - 1)
-        return self.timeline.direction * self.timeline.stops[segment + jnp.arange(2)]
+        stops, count = self.timeline.stops, self.timeline.num_segments
+        if count > 1:
+            stops = stops[jnp.minimum(place.segment, count - 1) + jnp.arange(2)]
+        return self.timeline.direction * stops
 
     def remaining(self, place: Place) -> Scalar:
         return jnp.maximum(place.clock.until(clock_at(lax.stop_gradient(self.ends(place)[1]))), 0)

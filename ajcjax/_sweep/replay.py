@@ -13,13 +13,25 @@ from jaxtyping import Array, Bool
 
 from .._cell import CellSolver
 from .._cell.cell import Nodal, Vectors
-from .._support.tracing import select, varying, while_any
+from .._support.packing import while_packed
+from .._support.tracing import select, varying
 from .control import Control
 from .crossing import Taped, cross, with_solver
 from .probes import Direction, Mask, chosen
 from .problem import Index, Place, Problem, Span, State
 from .rows import Rows, empty_rows, finished_rows, fold_rows, read_rows
-from .tape import Record, Tape, Trail, empty_tape, most_cells, read, write
+from .tape import (
+    Record,
+    Start,
+    Tape,
+    Trail,
+    empty_tape,
+    first_start,
+    most_cells,
+    read,
+    start_at,
+    write,
+)
 
 
 class _Cursor(NamedTuple):
@@ -29,25 +41,23 @@ class _Cursor(NamedTuple):
 
 
 class _Reversal(NamedTuple):
-    """The cells from `end` on are done. If the tape lacks the one before, `cursor` refills it."""
+    """The cells from `end` on are done. If the tape lacks the one before, it is refilled."""
 
     end: Index
     gradient: Direction
     by_state: State
     tape: Tape
-    cursor: _Cursor
-    # Saved at the half of a refill, at three quarters and so on. The work for `M` cells then
-    # grows like `M log(M / capacity)`.
-    saved: _Cursor
+    # A stack of starts, saved at the half of a refill, at three quarters and so on. The work for
+    # `M` cells then grows like `M log(M / capacity)`. The row above its top is the refill's cursor.
+    saved: Start
+    top: Index
+    resumes: Bool[Array, ""]  # from that cursor, and otherwise from the top
 
 
 class Replay(NamedTuple):
     problem: Problem
     control: Control
     trail: Trail
-
-    def _begin(self) -> _Cursor:
-        return _Cursor(jnp.int32(0), self.problem.first_place(), self.problem.first_state())
 
     def _with_crossing(
         self, span: Span, taped: Taped | None, work: Callable[[Callable], Any]
@@ -85,7 +95,8 @@ class Replay(NamedTuple):
 
             return after, fold_rows(problem, cursor.place.row, after.place.row, visit, outputs)
 
-        cursor, outputs = while_any(active, step, (self._begin(), empty_rows(problem)))
+        first = _Cursor(jnp.int32(0), problem.first_place(), problem.first_state())
+        cursor, outputs = while_packed(active, step, (first, empty_rows(problem)), floats=False)
         return finished_rows(problem, outputs, cursor.state)
 
     def _pull_rows(
@@ -113,24 +124,22 @@ class Replay(NamedTuple):
 
     def _reverse(self, mask: Mask, by_rows: State, state: _Reversal) -> _Reversal:
         """Pull the cotangents back through a taped cell, or else tape one more."""
-        problem, tape, cursor, end = self.problem, state.tape, state.cursor, state.end
+        problem, (end, _, _, tape, saved, top, resumes) = self.problem, state
         pulling = tape.holds(end - 1)
         filling = (end > 0) & ~pulling
-        # A refill begins when the cursor is not behind the cells that are left.
-        begins = filling & (cursor.index >= end)
-        latest = jnp.where(state.saved.index < end, state.saved.index, -1)
-        cursor = select(begins, read(state.saved, jnp.argmax(latest)), cursor)
-        tape = Tape(tape.records, *select(begins, (cursor.index,) * 2, (tape.first, tape.end)))
         record = tape.read(jnp.maximum(end - 1, 0))
-        fresh = self.trail.span(problem, cursor.index, cursor.place), cursor.state
-        span, start = select(filling, fresh, record[:2])
+        start = select(filling, read(saved, top + resumes), record.start)
+        index, place = start.position.tree
+        begins = filling & (index != tape.end)
+        tape = Tape(tape.records, *select(begins, (index, index), (tape.first, tape.end)))
+        span = self.trail.span(problem, index, place)
         after = problem.after(span)
 
         def work(crossing: Callable) -> tuple:
             (last, path), pull, solution = jax.vjp(
                 lambda moving, start: crossing(eqx.combine(moving, problem), start),
                 _without_times(chosen(problem, mask)),
-                start,
+                start.state,
                 has_aux=True,
             )
 
@@ -142,13 +151,13 @@ class Replay(NamedTuple):
             return (more, select(pulling, by_start, state.by_state)), last, solution
 
         pulled, last, solution = self._with_crossing(span, Taped(record.solution, ~filling), work)
-        tape = tape.push(filling, Record(span, start, lax.stop_gradient(solution)))
-        cursor = select(filling, _Cursor(cursor.index + 1, after, last), cursor)
-        is_long = end - latest.max() > tape.capacity
-        is_due = filling & is_long & (cursor.index == (latest.max() + end) // 2)
-        saved = _save(state.saved, cursor, is_due, end)
-        gradient, by_state = pulled
-        return _Reversal(end - pulling, gradient, by_state, tape, cursor, saved)
+        tape = tape.push(filling, Record(start, lax.stop_gradient(solution)))
+        latest, end = read(saved.position, top).tree[0], end - pulling
+        is_due = filling & (end - latest > tape.capacity) & (index + 1 == (latest + end) // 2)
+        is_due &= top + 2 < len(saved.state.values)
+        is_spent = (latest >= end) & (top > 0)
+        saved = write(saved, top + 1, start_at(index + 1, after, last))
+        return _Reversal(end, *pulled, tape, saved, top + is_due - is_spent, filling & ~is_due)
 
     def gradient(self, mask: Mask, by_rows: State) -> tuple[Direction, Vectors]:
         """The cotangents of the leaves in `mask`, and the adjoint, which a failed solve spoils."""
@@ -158,24 +167,18 @@ class Replay(NamedTuple):
         if not problem.has_inner_rows:
             by_state = by_last._replace(mass=by_state.mass)
         tape = empty_tape(problem, control) if self.trail.tape is None else self.trail.tape
-        slots = 1 + max(math.ceil(math.log2(most_cells(problem, control) / tape.capacity)), 0)
-        saved = jax.tree.map(lambda x: jnp.broadcast_to(x, (slots, *x.shape)), self._begin())
-        saved = saved._replace(index=jnp.full(slots, -1, jnp.int32).at[0].set(0))
-        moving, cursor = chosen(problem, mask), self._begin()._replace(index=count)
-        state = while_any(
+        rows = 2 + max(math.ceil(math.log2(most_cells(problem, control) / tape.capacity)), 0)
+        saved = jax.tree.map(lambda x: jnp.broadcast_to(x, (rows, *x.shape)), first_start(problem))
+        moving = chosen(problem, mask)
+        state = while_packed(
             lambda state: state.end > 0,
             lambda state: self._reverse(mask, by_rows, state),
-            _Reversal(count, _zeros(moving), by_state, tape, cursor, saved),
+            _Reversal(count, _zeros(moving), by_state, tape, saved, jnp.int32(0), jnp.bool(False)),
+            floats=False,
         )
         by_state = state.by_state._replace(values=state.by_state.values + by_first.values)
         pull = jax.vjp(lambda moving: eqx.combine(moving, problem).first_state(), moving)[1]
         return _plus(state.gradient, pull(by_state)[0]), state.by_state.values
-
-
-def _save(saved: _Cursor, cursor: _Cursor, is_due: Bool[Array, ""], end: Index) -> _Cursor:
-    """In a slot that is empty, or whose cell is done."""
-    free = (saved.index < 0) | (saved.index >= end)
-    return write(saved, jnp.where(is_due & free.any(), jnp.argmax(free), len(free)), cursor)
 
 
 def _without_times(direction: Direction) -> Direction:

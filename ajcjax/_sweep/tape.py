@@ -1,5 +1,6 @@
 """What a sweep keeps for its derivatives: the length of every cell, and the latest solutions."""
 
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -9,6 +10,8 @@ from jax import lax
 from jaxtyping import Array, Bool, UInt16
 
 from .._cell.cell import Nodal, Scalar
+from .._support.packing import Packed, packed
+from .._support.tracing import varying
 from .control import Control
 from .problem import Index, Place, Problem, Span, State
 
@@ -21,9 +24,23 @@ _USUAL_CELLS, _CELLS_PER_SEGMENT, _FEWEST_CELLS = 40, 4, 4
 _ROWS_PER_CELL = 16
 
 
+class Start(NamedTuple):
+    """Of a cell."""
+
+    position: Packed[tuple[Index, Place]]  # the cell's number, and where it begins
+    state: State
+
+
+def start_at(index: Index, place: Place, state: State) -> Start:
+    return Start(packed((index, place)), state)
+
+
+def first_start(problem: Problem) -> Start:
+    return start_at(jnp.int32(0), problem.first_place(), problem.first_state())
+
+
 class Record(NamedTuple):
-    span: Span
-    state: State  # at its start
+    start: Start
     solution: Nodal
 
 
@@ -32,12 +49,16 @@ def repeated(tree: Tree, count: int) -> Tree:
 
 
 def read(rows: Tree, index: Index) -> Tree:
-    return jax.tree.map(lambda leaf: leaf.at[index].get(mode="clip"), rows)
+    return jax.tree.map(
+        lambda leaf: lax.dynamic_index_in_dim(leaf, index, 0, False, allow_negative_indices=False),
+        rows,
+    )
 
 
 def write(rows: Tree, index: Index, item: Tree) -> Tree:
-    """An index past the end writes nothing; unlike a select, that stays in place under vmap."""
-    return jax.tree.map(lambda leaf, new: leaf.at[index].set(new, mode="drop"), rows, item)
+    """There is no way not to write, which would cost kernels. So all stores keep a row spare."""
+    update = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
+    return jax.tree.map(lambda leaf, new: update(leaf, new, index), *varying((rows, item)))
 
 
 class Tape(NamedTuple):
@@ -49,17 +70,19 @@ class Tape(NamedTuple):
 
     @property
     def capacity(self) -> int:
-        return len(self.records.span.length)
+        return len(self.records.solution) - 1
 
     def holds(self, index: Index) -> Bool[Array, ""]:
         return (index >= jnp.maximum(self.first, self.end - self.capacity)) & (index < self.end)
 
+    def _row(self, index: Index) -> Index:
+        return lax.rem(index, np.int32(self.capacity + 1))
+
     def read(self, index: Index) -> Record:
-        return read(self.records, index % self.capacity)
+        return read(self.records, self._row(index))
 
     def push(self, live: Bool[Array, ""], record: Record) -> "Tape":
-        slot = jnp.where(live, self.end % self.capacity, self.capacity)
-        return Tape(write(self.records, slot, record), self.first, self.end + live)
+        return Tape(write(self.records, self._row(self.end), record), self.first, self.end + live)
 
 
 def most_cells(problem: Problem, control: Control) -> int:
@@ -68,9 +91,8 @@ def most_cells(problem: Problem, control: Control) -> int:
 
 def _blank(problem: Problem, control: Control) -> tuple[Record, int]:
     """A record and its size in bytes."""
-    span = Span(problem.first_place(), problem.times[0], jnp.bool(False))
     nodal = jnp.zeros((control.basis.checked.size, *problem.initial.shape), problem.initial.dtype)
-    record = Record(span, problem.first_state(), nodal)
+    record = Record(first_start(problem), nodal)
     return record, sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(record))
 
 
@@ -83,7 +105,7 @@ def empty_tape(problem: Problem, control: Control) -> Tape:
     expected = _USUAL_CELLS + _CELLS_PER_SEGMENT * problem.timeline.num_segments
     expected += len(problem.times) // _ROWS_PER_CELL
     capacity = max(min(expected, _MOST_BYTES // size), _LEAST_BYTES // size, _FEWEST_CELLS)
-    return Tape(repeated(record, min(capacity, most_cells(problem, control))), zero, zero)
+    return Tape(repeated(record, min(capacity, most_cells(problem, control)) + 1), zero, zero)
 
 
 def _bits(like: Scalar) -> tuple[np.dtype, int]:
@@ -112,13 +134,11 @@ class Trail(NamedTuple):
     count: Index
     tape: Tape | None
 
-    def push(self, live: Bool[Array, ""], record: Record) -> "Trail":
-        length = jnp.where(record.span.arrives, -1, record.span.length)
-        lengths = write(
-            self.lengths, jnp.where(live, self.count, len(self.lengths)), _encoded(length)
-        )
+    def push(self, live: Bool[Array, ""], span: Span, state: State, solution: Nodal) -> "Trail":
+        length = _encoded(jnp.where(span.arrives, -1, span.length))
+        record = Record(start_at(self.count, span.place, state), solution)
         tape = None if self.tape is None else self.tape.push(live, record)
-        return Trail(lengths, self.count + live, tape)
+        return Trail(write(self.lengths, self.count, length), self.count + live, tape)
 
     def emptied(self, condition: Bool[Array, ""]) -> "Trail":
         count = jnp.where(condition, 0, self.count)
@@ -130,5 +150,5 @@ class Trail(NamedTuple):
 
 
 def empty_trail(problem: Problem, control: Control, taped: bool) -> Trail:
-    lengths = jnp.zeros(most_cells(problem, control), jnp.uint16)
+    lengths = jnp.zeros(most_cells(problem, control) + 1, jnp.uint16)
     return Trail(lengths, jnp.int32(0), empty_tape(problem, control) if taped else None)
