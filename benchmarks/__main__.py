@@ -20,6 +20,7 @@ _SLOW = ["cube-small", "glass-small", "million"]
 BENCHMARKS: dict[str, Callable[[Options], None]] = {
     "first-answer": startup.first_answer,
     "compile": startup.composite,
+    "second-anneal": startup.second_anneal,
     **{name: partial(compare, name) for name in workloads(quick=True) if name not in _SLOW},
     "trace-growth": growth.trace,
     "stiffness": stiffness,

@@ -1,6 +1,10 @@
 """The wait for a first answer, in a fresh process without a cache."""
 
 import importlib
+import os
+import subprocess
+import sys
+import tempfile
 import time
 from functools import partial
 from typing import Any
@@ -19,6 +23,7 @@ from .solvers import Mode, Solver, cvodes, diffrax, jitted, product
 
 _TARGETS: dict[Mode, float] = {"value": 2, "gradient": 1}  # over diffrax's time
 _COMPOSITE_TARGET = 2
+_TUNING_TARGET = 5  # seconds
 
 
 def _first_call(solver: Solver, package: str, tolerance: Any, mode: Mode) -> tuple[float, Any]:
@@ -96,3 +101,22 @@ def composite(options: Options) -> None:
         if name != "propagate" and "propagate" in seconds:
             ratio = seconds[name] / seconds["propagate"]
             options.at_most(f"{name}, over propagate", ratio, _COMPOSITE_TARGET)
+
+
+def _seconds_until_tuning(folder: str) -> float:
+    """From the start of the process. It then runs to its end, which fills the cache."""
+    command = [sys.executable, "-m", "ajcjax", "anneal", "--max-steps", "1", "--out", folder]
+    variables = os.environ | {"JAX_COMPILATION_CACHE_DIR": os.path.join(folder, "cache")}
+    start, pipes = time.perf_counter(), {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    with subprocess.Popen(command, env=variables, text=True, **pipes) as run:
+        waits = [time.perf_counter() - start for line in run.stdout if line.startswith("tuning")]
+    if run.returncode or not waits:
+        raise Failure(f"ajcjax anneal ended with code {run.returncode}")
+    return waits[0]
+
+
+def second_anneal(options: Options) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        first, *later = (_seconds_until_tuning(folder) for _ in range(2 if options.quick else 4))
+    print(f"  {'with an empty cache':<36}{first:9.4f} s")
+    options.at_most("seconds until a second run tunes", float(np.median(later)), _TUNING_TARGET)

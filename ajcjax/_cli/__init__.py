@@ -6,6 +6,7 @@ text. It reports a user's mistake by raising `ValueError` or `OSError`.
 
 import argparse
 import contextlib
+import gc
 import io
 import sys
 import warnings
@@ -36,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = _build_parser().parse_args(argv)
         with jax_settings(jax_enable_x64=True), warnings.catch_warnings(), _tolerant_stdout():
             warnings.showwarning = lambda message, *_, **__: _say("warning", str(message))
-            with compilation_cache(not args.no_cache):
+            with compilation_cache(not args.no_cache), _quick_tracing():
                 COMMANDS[args.command].run(args)
     except _UsageError as error:
         return _complain(str(error), code=2)
@@ -68,6 +69,19 @@ def _build_parser() -> argparse.ArgumentParser:
             "--no-cache", action="store_true", help="neither read nor keep compiled programs"
         )
     return parser
+
+
+@contextlib.contextmanager
+def _quick_tracing() -> Iterator[None]:
+    """No cache saves the tracing. Much of that is spent on noting source lines, and on searching
+    the many new objects for garbage."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(100_000, 50, 100)
+    try:
+        with jax_settings(jax_traceback_in_locations_limit=0):
+            yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .reductions import all_finite
-from .status import X64_REMEDY, Status, first_failure, flag, raise_if_known
+from .status import X64_REMEDY, Status, flag, raise_if_known
 from .tracing import is_traced
 
 # Results above this size are refused before anything is allocated.

@@ -58,7 +58,7 @@ def _bits(scalars: list[Array]) -> UInt[Array, " scalars"]:
     word = _unsigned(max((x.dtype for x in scalars), key=lambda dtype: dtype.itemsize))
     places, bits = np.arange(len(scalars)), jnp.zeros(len(scalars), word)
     for place, scalar in enumerate(scalars):
-        if scalar.dtype != bool:
+        if scalar.dtype != np.bool:
             scalar = lax.bitcast_convert_type(scalar, _unsigned(scalar.dtype))
         own = lax.broadcast(lax.convert_element_type(scalar, word), bits.shape)
         bits = lax.select(*varying((jnp.asarray(places == place), own, bits)))
@@ -69,7 +69,7 @@ def _bits(scalars: list[Array]) -> UInt[Array, " scalars"]:
 def _unpacked(bits: UInt[Array, " scalars"], dtypes: tuple[np.dtype | None, ...]) -> list[Array]:
     def scalar(place: int, dtype: np.dtype) -> Array:
         word = lax.index_in_dim(bits, place, keepdims=False)
-        if dtype == bool:
+        if dtype == np.bool:
             return lax.convert_element_type(word, dtype)
         return lax.bitcast_convert_type(lax.convert_element_type(word, _unsigned(dtype)), dtype)
 

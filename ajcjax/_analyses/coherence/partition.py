@@ -75,8 +75,11 @@ def _cluster(centres: Centres, frame: tuple[Points, Density]) -> tuple[Centres, 
     return while_any(lambda state: state[2] & (state[3] < _MAX_PASSES), improve, start)[:2]
 
 
-def _memberships(points: Points, density: Density, labels: Labels) -> Points:
+def memberships(
+    functions: Float[Array, "sets-1 states"], density: Density, labels: Labels
+) -> Points:
     """The indicators projected on the span, which sum to 1, and cut off at 0."""
+    points = _coordinates(functions, density)
     weights = jnp.where(indicators(labels, len(points)), density[None], 0)
     fitted = jnp.maximum(product(product(weights, points.T), points), 0)
     return jnp.where(labels[None] >= 0, ratio(fitted, fitted.sum(axis=0, keepdims=True)), 0)
@@ -85,14 +88,13 @@ def _memberships(points: Points, density: Density, labels: Labels) -> Points:
 @eqx.filter_jit
 def partition(
     functions: Float[Array, "times sets-1 states"], density: Float[Array, "times states"]
-) -> tuple[Int[Array, "times states"], Float[Array, "times sets states"]]:
-    """Labels and memberships. States of density 0 belong to no set."""
+) -> Int[Array, "times states"]:
+    """The labels. States of density 0 belong to no set."""
+    functions, density = lax.stop_gradient((functions, density))
     points = jax.vmap(_coordinates)(functions, density)
-    frames = lax.stop_gradient((points, density))
-    _, labels = lax.scan(_cluster, _seeds(frames[0][-1], frames[1][-1]), frames, reverse=True)
+    _, labels = lax.scan(_cluster, _seeds(points[-1], density[-1]), (points, density), reverse=True)
     # Number the sets by their mean state at the start, which no rounding in the vectors changes.
-    weights = jnp.where(indicators(labels[0], points.shape[1]), frames[1][:1], 0)
+    weights = jnp.where(indicators(labels[0], points.shape[1]), density[:1], 0)
     means = product(weights, jnp.arange(density.shape[1], dtype=density.dtype)) / weights.sum(1)
     rank = jnp.argsort(jnp.argsort(means)).astype(jnp.int32)
-    labels = jnp.where(labels >= 0, rank[labels], -1)
-    return labels, jax.vmap(_memberships)(points, density, labels)
+    return jnp.where(labels >= 0, rank[labels], -1)

@@ -3,8 +3,8 @@
 from typing import Any, Unpack
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -14,10 +14,10 @@ from ..._problems.solution import Result
 from ..._support.inputs import as_count, as_times, namespace
 from ..._support.status import Status, enforce, first_failure, flag
 from ..._support.tracing import is_traced
-from ..._sweep import Options, Settings, Stats, System, check_horizon, run_sweep, solver
+from ..._sweep import Options, Settings, Stats, check_horizon, solver
 from ..composite import ratio, settings_for_ratios, total_stats
-from .partition import indicators, partition
-from .singular import Transfer, leading_vectors, product, root
+from .partition import indicators, memberships, partition
+from .singular import Singular, Transfer, product, right_functions, root, singular_functions
 
 _TIGHTER_SWEEPS = 0.01  # a small gap between singular values amplifies their errors
 
@@ -56,25 +56,25 @@ class CoherentSets(Result):
 
 
 @eqx.filter_jit
-def _normalised(functions: Array, density: Array) -> tuple[Array, Array]:
-    """The right singular functions, and all singular values."""
-    values = root(jnp.sum(density[-1:] * functions**2, axis=1))
-    functions = ratio(functions, lax.stop_gradient(values)[:, None])
-    return functions, jnp.concatenate([jnp.ones(1, values.dtype), values])
+def _fields(found: Singular, labels: Array, values: Array, settings: Settings) -> dict[str, Array]:
+    """From a sweep of the density, the left singular functions, and the mass in each set.
 
-
-@eqx.filter_jit
-def _coarse_chain(
-    descendants: Float[Array, "times sets states"], labels: Array
-) -> dict[str, Array]:
-    """From the mass that started in each set."""
+    A singular value is stationary in its function, so that sweep alone gives its derivative.
+    """
+    signed, descendants = jnp.split(values, 2, axis=1)
+    lengths = root(jnp.sum(signed[-1, :1] * right_functions(signed[-1], settings) ** 2, axis=1))
+    # The density by which states were left out, with the derivative of this one.
+    density = found.density + (signed[:, 0] - lax.stop_gradient(signed[:, 0]))
     members = indicators(labels, descendants.shape[1]).astype(descendants.dtype)
     joint = product(descendants, members.swapaxes(1, 2))
-    masses = joint.sum(axis=1)
+    masses, resolved = joint.sum(axis=1), jnp.where(labels >= 0, density, 0)
     return {
+        "memberships": jax.vmap(memberships)(found.means, resolved, labels),
+        "singular_values": jnp.concatenate([jnp.ones(1, lengths.dtype), lengths]),
         "coherence": ratio(jnp.diagonal(joint[-1]), root(masses[0] * masses[-1])),
         "transition_matrix": ratio(joint, joint.sum(axis=2, keepdims=True)),
         "masses": masses,
+        "density": density,
     }
 
 
@@ -120,24 +120,18 @@ def coherent_sets(
     check_horizon(generator, times, (4 * num_sets, size), dtype)
 
     initial = initial / initial.sum()  # the first singular vector must have length 1
-    whole = Transfer(generator, initial, times[np.array([0, -1])])
-    left = leading_vectors(whole, num_sets - 1, settings, status)
     transfer = Transfer(generator, initial, times)
-    density, right = transfer.push(left.vectors, settings, left.status)
-    functions, values = _normalised(right.vectors, density)
-    means = transfer.pull(functions, settings, right.status)
+    found = singular_functions(transfer, num_sets - 1, settings, status)
     assert settings.atol is not None
-    resolved = jnp.where(density > settings.atol, density, 0)
-    labels, memberships = partition(means.vectors, resolved)
-
+    labels = partition(found.means, jnp.where(found.density > settings.atol, found.density, 0))
     starts = jnp.where(indicators(labels[0], num_sets), initial[None], 0)
-    sweep = run_sweep(System(generator, True), starts, times, settings, status=means.status)
-    fields = _coarse_chain(sweep.values, labels)
-    fields |= {"memberships": memberships, "singular_values": values, "density": density}
+    masses = jnp.concatenate([transfer.masses(found.vectors, settings), starts])
+    sweep = transfer.sweep(True, masses, settings, found.status)
+    fields = _fields(found, labels, sweep.values, settings)
     return CoherentSets(
         **enforce(fields, sweep.status, settings.throw),
         labels=jnp.where(sweep.status == 0, labels, -1),
         times=times,
         status=sweep.status,
-        stats=total_stats(left.stats, right.stats, means.stats, sweep.stats),
+        stats=total_stats(found.stats, sweep.stats),
     )

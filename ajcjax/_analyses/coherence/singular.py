@@ -14,9 +14,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._cell.cell import Vectors
 from ..._generators import Generator
+from ..._support.packing import while_packed
+from ..._support.reductions import scrambled
 from ..._support.status import Status, enforce, first_failure, flag
-from ..._support.tracing import FULL_PRECISION, select, while_any
-from ..._sweep import Settings, Stats, System, run_sweep
+from ..._support.tracing import FULL_PRECISION, select, varying
+from ..._sweep import Settings, Stats, Sweep, System, run_sweep
 from ..composite import ratio, reverse_only, total_stats
 
 MAX_ROUND_TRIPS = 200
@@ -39,8 +41,10 @@ def _norms(vectors: Vectors) -> Float[Array, "vectors 1"]:
     return jnp.sqrt(jnp.sum(vectors**2, axis=-1, keepdims=True))
 
 
-class Outcome(NamedTuple):
-    vectors: Vectors
+class Trip(NamedTuple):
+    means: Float[Array, "times vectors states"]  # of the functions at the end, from each state
+    density: Float[Array, "times states"]
+    images: Vectors
     status: Int[Array, ""]
     stats: Stats
 
@@ -52,28 +56,31 @@ class Transfer(eqx.Module):
     initial: Float[Array, " states"]
     times: Float[Array, " times"]
 
-    def push(self, vectors: Vectors, settings: Settings, status: Array) -> tuple[Array, Outcome]:
-        """The density at each time, and the functions at the end that `vectors` map to."""
-        assert settings.atol is not None
-        masses = jnp.concatenate(
-            [self.initial[None], root(self.initial, settings.atol)[None] * vectors]
+    def masses(self, vectors: Vectors, settings: Settings) -> Vectors:
+        """The density, and then the signed masses that `vectors` stand for."""
+        weights = root(self.initial, settings.atol)[None]
+        return jnp.concatenate([self.initial[None], weights * vectors])
+
+    def sweep(self, forward: bool, data: Vectors, settings: Settings, status: Array) -> Sweep:
+        return run_sweep(System(self.generator, forward), data, self.times, settings, status=status)
+
+    def round_trip(self, vectors: Vectors, settings: Settings, status: Array) -> Trip:
+        there = self.sweep(True, self.masses(vectors, settings), settings, status)
+        back = self.sweep(
+            False, right_functions(there.values[-1], settings), settings, there.status
         )
-        sweep = run_sweep(System(self.generator, True), masses, self.times, settings, status=status)
-        functions = ratio(sweep.values[-1, 1:], sweep.values[-1, :1], settings.atol)
-        return sweep.values[:, 0], Outcome(functions, sweep.status, sweep.stats)
-
-    def pull(self, functions: Vectors, settings: Settings, status: Array) -> Outcome:
-        """The means of these functions at the end, from each state at each time."""
-        system = System(self.generator, False)
-        sweep = run_sweep(system, functions, self.times, settings, status=status)
-        return Outcome(sweep.values, sweep.status, sweep.stats)
-
-    def round_trip(self, vectors: Vectors, settings: Settings, status: Array) -> Outcome:
-        _, there = self.push(vectors, settings, status)
-        back = self.pull(there.vectors, settings, there.status)
         first = root(self.initial, settings.atol)[None]
-        images = _without(first * back.vectors[0], first)
-        return Outcome(images, back.status, total_stats(there.stats, back.stats))
+        images, stats = (
+            _without(first * back.values[0], first),
+            total_stats(there.stats, back.stats),
+        )
+        return Trip(back.values, there.values[:, 0], images, back.status, stats)
+
+
+def right_functions(masses: Vectors, settings: Settings) -> Vectors:
+    """From the `masses` at the end. Under the density, their lengths are the singular values."""
+    assert settings.atol is not None
+    return ratio(masses[1:], masses[:1], settings.atol)
 
 
 def _without(vectors: Vectors, basis: Vectors) -> Vectors:
@@ -99,14 +106,24 @@ def _skip_unless(active: Bool[Array, ""]) -> Int[Array, ""]:
     return flag(~active, Status.NOT_CONVERGED)
 
 
+class Singular(NamedTuple):
+    """The leading singular functions after the constant one. Only `means` has a derivative."""
+
+    means: Float[Array, "times vectors states"]  # of the right functions, from each state
+    vectors: Vectors  # the left ones, times the root of the density
+    density: Float[Array, "times states"]
+    status: Int[Array, ""]
+    stats: Stats
+
+
 class _Lanczos(NamedTuple):
     basis: Vectors  # Ritz vectors, best first, then zero rows
     images: Vectors
     residuals: Vectors  # of the first block
     converged: Bool[Array, ""]
+    is_done: Bool[Array, ""]
     trips: Int[Array, ""]
-    status: Int[Array, ""]
-    stats: Stats
+    last: Trip  # with the work of all trips
 
 
 def _rayleigh_ritz(basis: Vectors, images: Vectors) -> tuple[Vectors, Vectors, Array]:
@@ -117,15 +134,18 @@ def _rayleigh_ritz(basis: Vectors, images: Vectors) -> tuple[Vectors, Vectors, A
 
 
 @eqx.filter_jit
-def _eigenvectors(transfer: Transfer, count: int, settings: Settings, status: Array) -> Outcome:
-    """Block Lanczos with thick restarts. A block finds repeated values; a single vector cannot."""
+def _lanczos(transfer: Transfer, count: int, settings: Settings, status: Array) -> Singular:
+    """Block Lanczos with thick restarts. A block finds repeated values; a single vector cannot.
+
+    The vectors found make one more trip in the same loop, so that each sweep is compiled once.
+    """
     first = root(transfer.initial, settings.atol)[None]
     first, size = ratio(first, _norms(first)), first.shape[1]
     block = min(count + _SPARE_VECTORS, size - 1)
     capacity = min(_BLOCKS * block, size - 1 + block)
 
     def active(state: _Lanczos) -> Bool[Array, ""]:
-        return ~state.converged & (state.status == 0) & (state.trips < MAX_ROUND_TRIPS)
+        return ~state.is_done & (state.last.status == 0) & (state.trips <= MAX_ROUND_TRIPS)
 
     def step(state: _Lanczos) -> _Lanczos:
         full = _norms(state.basis)[capacity - block, 0] > 0.5
@@ -133,101 +153,101 @@ def _eigenvectors(transfer: Transfer, count: int, settings: Settings, status: Ar
         basis, images = (jnp.where(kept, rows[:-block], 0) for rows in state[:2])
         new = jnp.where(first > 0, state.residuals, 0)
         new = _orthonormal(new, jnp.concatenate([first, basis]))
+        new = jnp.where(state.converged, state.basis[:block], new)
         trip = transfer.round_trip(new, settings, _skip_unless(active(state)))
         basis, images, values = _rayleigh_ritz(
-            jnp.concatenate([basis, new]), jnp.concatenate([images, trip.vectors])
+            jnp.concatenate([basis, new]), jnp.concatenate([images, trip.images])
         )
         # Inside the basis a residual is only the sweeps' error, which no iteration removes.
         residuals = _without(images[:block], jnp.concatenate([first, basis]))
         converged = (_norms(residuals)[:count] <= _SLACK * settings.rtol) & (values[:count] > -0.5)
-        stats = total_stats(trip.stats, state.stats)
-        moved = _Lanczos(
-            basis, images, residuals, converged.all(), state.trips + 1, trip.status, stats
-        )
-        return select(active(state), moved, state)
+        basis = jnp.where(state.converged, state.basis, basis)
+        trip = trip._replace(stats=total_stats(trip.stats, state.last.stats))
+        books = converged.all(), state.converged, state.trips + 1, trip
+        return select(active(state), _Lanczos(basis, images, residuals, *books), state)
 
-    start = jax.random.normal(jax.random.key(0), (block, size), first.dtype)
+    start = scrambled((block, size), first.dtype) - 0.5
     shapes = eqx.filter_eval_shape(transfer.round_trip, start, settings, status)
-    no_work, zero = jax.tree.map(lambda _: jnp.int32(0), shapes.stats), jnp.int32(0)
-    empty = jnp.zeros((capacity, size), first.dtype)
-    state = while_any(active, step, _Lanczos(empty, empty, start, zero > 0, zero, status, no_work))
-    status = first_failure(state.status, flag(~state.converged, Status.NOT_CONVERGED))
-    return Outcome(state.basis[:count], status, state.stats)
+    none = jax.tree.map(jnp.zeros_like, shapes)._replace(status=status)
+    empty, no = jnp.zeros((capacity, size), first.dtype), jnp.bool(False)
+    state = while_packed(active, step, _Lanczos(empty, empty, start, no, no, jnp.int32(0), none))
+    means, density, _, status, stats = state.last
+    status = first_failure(status, _skip_unless(state.is_done))
+    return Singular(means[:, :count], state.basis[:count], density, status, stats)
+
+
+def _singular_functions(
+    transfer: Transfer, count: int, settings: Settings, status: Array
+) -> Singular:
+    """The derivative is that of the space they span, which exists for repeated values too."""
+    return _lanczos(transfer, count, settings, status)
 
 
 class _Descent(NamedTuple):
+    gradient: Transfer
     solution: Vectors
     residual: Vectors
     direction: Vectors
+    scale: Float[Array, ""]  # of these three
+    is_done: Bool[Array, ""]
     trips: Int[Array, ""]
     status: Int[Array, ""]
 
 
 @eqx.filter_jit
-def _shifted_solve(
-    transfer: Transfer,
-    vectors: Vectors,
-    values: Array,
-    right: Vectors,
-    settings: Settings,
-    status: Array,
-) -> tuple[Vectors, Array]:
-    """Solve `(value - round trip) x = right` outside `vectors`, by conjugate gradients."""
-    goal = _SLACK * settings.rtol * _norms(right).max()
+def _gradient(
+    found: Singular, by_means: Array, perturbed: Any, transfer: Transfer, *options: Any
+) -> Transfer:
+    """Outside the span, `dx = (value - A)^-1 dA x` for the round trip `A`.
 
-    def unfinished(state: _Descent) -> Bool[Array, "vectors 1"]:
-        return _norms(state.residual) > goal
+    As `A` is symmetric, one trip backwards serves three ends in one loop. The first pass gives
+    the cotangent of `x`, the next ones solve for it by conjugate gradients, and the last pulls
+    that solution back to the parameters.
+    """
+    vectors, (_, settings, _) = found.vectors, options
+
+    def round_trip(parameters: Transfer, vectors: Vectors) -> tuple[tuple[Array, Vectors], Array]:
+        trip = eqx.combine(parameters, transfer).round_trip(vectors, settings, found.status)
+        return (trip.means, trip.images), trip.status
+
+    moving = eqx.filter(transfer, perturbed)
+    (_, images), pull, status = jax.vjp(round_trip, moving, vectors, has_aux=True)
+    values = jnp.sum(vectors * images, axis=1, keepdims=True)
 
     def active(state: _Descent) -> Bool[Array, ""]:
-        return unfinished(state).any() & (state.status == 0) & (state.trips < MAX_ROUND_TRIPS)
+        return ~state.is_done & (state.status == 0) & (state.trips <= MAX_ROUND_TRIPS)
 
     def step(state: _Descent) -> _Descent:
         length, before = _norms(state.direction), _norms(state.residual) ** 2
-        unit = jnp.where(unfinished(state), ratio(state.direction, length), 0)
-        trip = transfer.round_trip(unit, settings, _skip_unless(active(state)))
-        image = _without(values * unit - trip.vectors, vectors)
+        is_first, unfinished = state.trips == 0, before > (_SLACK * settings.rtol) ** 2
+        is_last = ~is_first & ~unfinished.any()
+        unit = jnp.where(unfinished, ratio(state.direction, length), 0)
+        by_images = jnp.where(is_last, state.scale * state.solution, unit)
+        more, pulled = pull(varying((jnp.where(is_first, by_means, 0), by_images)))
+        gradient = select(
+            is_first | is_last, jax.tree.map(jnp.add, state.gradient, more), state.gradient
+        )
+
+        image = _without(values * unit - pulled, vectors)
         gap = jnp.sum(unit * image, axis=1, keepdims=True)
-        stride = ratio(before, length * gap)
-        residual = state.residual - stride * image
+        stride, peak = ratio(before, length * gap), jnp.abs(pulled).max()
+        # Squares of a tiny cotangent would underflow.
+        scale = jnp.where(is_first, peak * _norms(ratio(pulled, peak)).max(), state.scale)
+        residual = jnp.where(is_first, -ratio(image, scale), state.residual - stride * image)
         direction = residual + ratio(_norms(residual) ** 2, before) * state.direction
         # With no gap to the next singular value, the subspace has no derivative.
-        closed = flag(
-            (unfinished(state) & (gap <= settings.rtol * values)).any(), Status.NOT_CONVERGED
-        )
-        status = first_failure(trip.status, closed)
-        moved = _Descent(
-            state.solution + stride * unit, residual, direction, state.trips + 1, status
-        )
+        closed = (unfinished & ~(gap > settings.rtol * values)).any()
+        books = scale, is_last, state.trips + 1, flag(closed, Status.NOT_CONVERGED)
+        moved = _Descent(gradient, state.solution + stride * unit, residual, direction, *books)
         return select(active(state), moved, state)
 
-    right = _without(right, vectors)
-    state = while_any(active, step, _Descent(0 * right, right, right, jnp.int32(0), status))
-    return state.solution, first_failure(state.status, _skip_unless(~unfinished(state).any()))
-
-
-def _leading_vectors(transfer: Transfer, count: int, settings: Settings, status: Array) -> Outcome:
-    """The `count` left singular vectors after the first.
-
-    The derivative is that of the space they span, which exists for repeated values too.
-    """
-    return _eigenvectors(transfer, count, settings, status)
-
-
-def _gradient(
-    outcome: Outcome, right: Vectors, perturbed: Any, transfer: Transfer, *options: Any
-) -> Any:
-    """Outside the span, `dx = (value - A)^-1 dA x` for the round trip `A`."""
-    (vectors, status, _), (_, settings, _) = outcome, options
-
-    def round_trip(parameters: Transfer) -> Vectors:
-        return eqx.combine(parameters, transfer).round_trip(vectors, settings, status).vectors
-
-    images, pull = jax.vjp(round_trip, eqx.filter(transfer, perturbed))
-    values, scale = jnp.sum(vectors * images, axis=1, keepdims=True), jnp.abs(right).max()
-    adjoint, status = _shifted_solve(
-        transfer, vectors, values, ratio(right, scale), settings, status
+    zeros = [jnp.zeros_like(vectors)] * 3
+    books = jnp.zeros((), vectors.dtype), jnp.bool(False), jnp.int32(0), status
+    state = while_packed(
+        active, step, _Descent(jax.tree.map(jnp.zeros_like, moving), *zeros, *books)
     )
-    return enforce(pull(scale * adjoint)[0], status, settings.throw)
+    status = first_failure(state.status, _skip_unless(state.is_done))
+    return enforce(state.gradient, status, settings.throw)
 
 
-leading_vectors = reverse_only(_leading_vectors, _gradient)
+singular_functions = reverse_only(_singular_functions, _gradient)
