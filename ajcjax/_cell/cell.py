@@ -63,10 +63,10 @@ class Cell(Equation):
 
     accuracy: Accuracy
     basis: Basis = eqx.field(static=True)
+    exits: Float[Array, "#nodes 1 states"]  # without derivatives
 
-    @property
-    def exits(self) -> Float[Array, "#nodes 1 states"]:
-        return self.graph.layout.exit_rates(self.rates)
+    def without_jumps(self, source: Nodal) -> Nodal:
+        return mix(np.linalg.inv(self.basis.derivative), source)
 
     def slope(self, change: Nodal) -> Nodal:
         plain = mix(self.basis.derivative, change)

@@ -55,7 +55,9 @@ class IterativeCell(Cell):
     def invert(self, right: Right, guess: Nodal) -> Outcome:
         layout = self.graph.layout
         change = guess if right.start is None else guess - right.start[None]
-        residual = layout.generate(self.rates, guess, self.forward) - self.slope(change)
+        residual = layout.generator(self.rates, self.forward, self.exits)(guess) - self.slope(
+            change
+        )
         if right.source is not None:
             residual += right.source
         if right.flows is not None:

@@ -11,7 +11,7 @@ from .._linear import Right
 from .._linear.aggregates import Aggregates
 from .._linear.krylov import Result, bicgstab
 from .._linear.multilevel import Level, cycle
-from .._support.tracing import stored
+from .._support.tracing import computed_once, stored
 from .cell import Nodal, Scalar, largest_at_nodes, mix
 from .direct import DirectCell
 from .iterative import IterativeCell
@@ -28,12 +28,16 @@ class MultilevelCell(IterativeCell):
         return dataclasses.replace(super().transposed(), coarsest=self.coarsest.transposed())
 
     def _levels(self) -> list[Level]:
-        chains = [(self.graph, self.rates), *((a.graph, a.rates) for a in self.aggregates)]
-        slopes = [self.slope, *[partial(mix, self.basis.derivative)] * len(self.aggregates)]
+        chains = [(self.graph, self.rates, self.exits, self.slope)]
+        for coarse in self.aggregates:
+            exits = computed_once(coarse.graph.layout.exit_rates(coarse.rates))
+            chains.append((coarse.graph, coarse.rates, exits, partial(mix, self.basis.derivative)))
         levels = []
-        for (graph, rates), slope, below in zip(chains, slopes, self.aggregates, strict=False):
-            generate = graph.layout.generator(rates, self.forward)
-            diagonal = self.basis.shift + graph.layout.exit_rates(rates)
+        for (graph, rates, exits, slope), below in zip(chains, self.aggregates, strict=False):
+            generate, diagonal = (
+                graph.layout.generator(rates, self.forward, exits),
+                self.basis.shift + exits,
+            )
             levels.append(Level(lambda x, s=slope, g=generate: s(x) - g(x), diagonal, below))
         return levels
 

@@ -14,7 +14,7 @@ from .._graph import Graph
 from .._linear import Plan, choose_plan, costs, solver_name
 from .._linear.multilevel import coarsen
 from .._support.reductions import max_norm
-from .._support.tracing import largest_member, varying
+from .._support.tracing import computed_once, largest_member, varying
 from .basis import Basis
 from .cell import Accuracy, Cell, Scalar, mean_over_nodes
 from .direct import DirectCell
@@ -106,10 +106,14 @@ class CellSolver(eqx.Module):
         accuracy: Accuracy,
     ) -> Cell:
         """The cell with these rates, which are multiplied by its length already."""
-        graph, plan, rates, holding = self.graph, self.plan, rates[:, None], None
+        graph, plan, holding = self.graph, self.plan, None
+        # XLA would otherwise form both anew for each of their many readers.
+        rates = computed_once(rates[:, None])
+        exits = computed_once(graph.layout.exit_rates(rates))
         if basis.is_fitted:
-            holding = basis.excess(mean_over_nodes(basis, graph.layout.exit_rates(rates)))
-        shared, frozen = (rates, holding, graph, forward, accuracy, basis), lax.stop_gradient(rates)
+            holding = basis.excess(mean_over_nodes(basis, exits))
+        frozen, exits = lax.stop_gradient((rates, exits))
+        shared = rates, holding, graph, forward, accuracy, basis, exits
         if self.name == "matrix_free":
             return IterativeCell(*shared, self.raises)
         if plan is None:

@@ -83,11 +83,12 @@ class Layout(abc.ABC):
         ones = jnp.ones((*[1] * (flows.ndim - 2), self.num_states), flows.dtype)
         return self.generate(flows, ones, True)
 
-    def generator(self, rates: Slots, transposed: bool) -> Product:
+    def generator(self, rates: Slots, transposed: bool, exits: Vector | None = None) -> Product:
         """The map `u -> Q u`, or `p -> p Q`, set up for repeated use."""
         if not transposed:
             return partial(self.drift, rates)
-        inflow, exits = self.product(rates, True), self.exit_rates(rates)
+        inflow = self.product(rates, True)
+        exits = self.exit_rates(rates) if exits is None else exits
         return lambda values: inflow(values) - exits * values
 
     def generate(self, rates: Slots, values: Vector, transposed: bool) -> Vector:

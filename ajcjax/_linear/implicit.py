@@ -81,6 +81,10 @@ class Equation(eqx.Module):
     def drowns_derivatives(self, values: Values) -> Bool[Array, ""]:
         """Whether rounding would exceed the tolerance in a derivative of this solution."""
 
+    def without_jumps(self, source: Values) -> Values:
+        """A guess for an adjoint, which is made of slow modes."""
+        return jnp.zeros_like(source)
+
     def for_derivative(self) -> Self:
         """The same equation, to the accuracy that a derivative needs."""
         return self
@@ -100,6 +104,7 @@ class _Solve(Operation):
     is_solved: bool = False  # by the guess
     with_differences: bool = False
     is_derivative: bool = False  # has no status to report through, so failure gives NaN
+    is_adjoint: bool = False
 
     def result_like(
         self, equation: Equation, right: Right, guess: Values, known: Any = None
@@ -113,6 +118,8 @@ class _Solve(Operation):
         equation = equation.for_derivative() if self.is_derivative else equation
         if self.is_derivative and right.start is not None:  # a tangent changes little in a cell
             guess = jnp.broadcast_to(right.start, guess.shape)
+        if self.is_adjoint and right.source is not None:
+            guess = equation.without_jumps(right.source)
         if known is not None:
             outcome = if_any(~known, lambda: equation.invert(right, guess), outcome)
         elif not self.is_solved:
@@ -162,7 +169,7 @@ class _Solve(Operation):
 
     def transpose(self, arguments: tuple, wanted: tuple, cotangent: Any) -> tuple:
         equation, guess = arguments[0].transposed(), arguments[2]
-        solve = _Solve(with_differences=bool(wanted[1].flows), is_derivative=True)
+        solve = _Solve(with_differences=bool(wanted[1].flows), is_derivative=True, is_adjoint=True)
         right = Right(source=cotangent[0].values, flows=cotangent[1])
         adjoint, differences = solve(equation, right, jnp.zeros_like(guess))
         by_start = reduce(jnp.add, equation.slope(adjoint.values)) if wanted[1].start else None

@@ -12,14 +12,13 @@ from .._support.inputs import as_count
 from .._support.progress import progress_report
 from .._support.status import SolveError
 from .._support.tracing import is_traced
+from .._sweep.settings import DEFAULT_RTOL
 from .descent import descend
 from .lbfgs import lbfgs
 from .objective import Objective
 from .protocol import Protocol, unstack
 from .region import Vector
 from .search import CONVERGED, FAILED, Optimiser, Point, Search, run_searches
-
-_TOLERANCE = {"float32": 1e-4, "float64": 1e-6}  # as the solvers' rtol: a smaller gain may be noise
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -101,7 +100,8 @@ def tune(
     with progress_report("tuning", "evaluations", visible=progress) as advance:
         function = Objective(objective, starts)
         if tolerance is None:
-            tolerance = _TOLERANCE["float64" if function.dtype == np.float64 else "float32"]
+            # A gain below the solvers' tolerance may be noise.
+            tolerance = DEFAULT_RTOL["float64" if function.dtype == np.float64 else "float32"]
         limits = tolerance, float(np.finfo(function.dtype).eps), max_steps
         searches = [Search(space.region, space.start, *limits) for space in function.spaces]
         reasons = run_searches(

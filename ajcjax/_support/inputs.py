@@ -16,7 +16,7 @@ from .tracing import is_traced
 MAX_RESULT_BYTES = 8 * 2**30
 # The share of a distance in time that rounding may change: where it sets how long rates act, and
 # where it only says when to look.
-_DISTORTED, _COLLAPSED = 1e-3, 0.5
+DISTORTED, COLLAPSED = 1e-3, 0.5
 _TWINS = 1e-13
 
 
@@ -75,11 +75,11 @@ def as_times(times: Any) -> Float[Array, " times"]:
         raise_if_known(Status.INVALID_TIMES)
     if not is_traced(array):
         require_distinct(array[np.array([0, -1])], "times")
-        require_distinct(array, "times", _COLLAPSED)
+        require_distinct(array, "times", COLLAPSED)
     return to_device(array, default_float())
 
 
-def require_distinct(times: np.ndarray, name: str, distortion: float = _DISTORTED) -> None:
+def require_distinct(times: np.ndarray, name: str, distortion: float = DISTORTED) -> None:
     """Refuse times whose distances would not survive rounding to JAX's default dtype."""
     dtype, exact = default_float(), np.unique(np.asarray(times, np.float64))
     if dtype == np.float64 or len(exact := exact[np.isfinite(exact)]) < 2:

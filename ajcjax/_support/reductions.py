@@ -20,6 +20,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 Values = Float[Array, "..."]
 
 _FEW_ENTRIES = 256  # comparing with all of them is quicker than a search
+_MANY_ENTRIES = 4096  # beyond it, kernels that vectorise are worth compiling
 
 
 def reduce_together(
@@ -47,6 +48,8 @@ def total(values: Values, axis: int | None = None) -> Values:
 
 
 def everywhere(holds: Bool[Array, "..."]) -> Bool[Array, ""]:
+    if holds.size > _MANY_ENTRIES:
+        return holds.all()
     starts, axes = [np.True_, np.False_], tuple(range(holds.ndim))
     always, ever_not = lax.reduce(
         [holds, ~holds], starts, lambda a, b: [a[0] & b[0], a[1] | b[1]], axes

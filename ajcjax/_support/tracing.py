@@ -111,6 +111,10 @@ def stored(values: Array) -> Array:
 stored.defjvps(lambda tangent, *_: tangent)
 
 
+@jax.custom_jvp
 def computed_once(values: Array) -> Array:
-    """A cheaper `stored`, for values that are broadcast: XLA does not repeat a division."""
-    return values / jnp.where(jnp.isnan(lax.stop_gradient(values)), 2, 1).astype(values.dtype)
+    """A cheaper `stored`, for values that are read often: XLA does not repeat a division."""
+    return values / jnp.where(jnp.isnan(values), 2, 1).astype(values.dtype)
+
+
+computed_once.defjvps(lambda tangent, *_: tangent)

@@ -18,7 +18,7 @@ from .._support.tracing import select
 from . import opening
 from .control import Control, Pace
 from .crossing import Crossing, cross, with_solver
-from .errors import cell_error, input_status
+from .errors import cell_error, input_status, outruns_the_clock
 from .probes import Direction, jet, jet_of
 from .problem import Index, Place, Problem, Span, State
 from .results import Stats, Sweep
@@ -42,11 +42,19 @@ class _Cursor(NamedTuple):
     status: Int[Array, ""]
 
 
+class _Attempt(NamedTuple):
+    """The rates are judged where they are computed, so that they need not leave a branch."""
+
+    crossings: list[Crossing]
+    outcome: Outcome
+    fault: Int[Array, ""]  # of the inputs
+    is_smooth: Bool[Array, ""]  # enough for a cell on trust
+
+
 class _Trial(NamedTuple):
     span: Span
     after: Place
-    crossings: list[Crossing]
-    outcome: Outcome
+    attempt: _Attempt
     error: Scalar  # in units of the tolerance
     pulse: Scalar
     on_trust: Bool[Array, ""]
@@ -76,14 +84,16 @@ class _Stepper(NamedTuple):
         length, arrives = cursor.pace.fit(remaining, jnp.minimum(longest, cursor.pulse))
         return Span(cursor.place, jnp.where(arrives, length, storable(length)), arrives)
 
-    def attempt(self, cursor: _Cursor, span: Span) -> tuple[list[Crossing], Outcome]:
+    def attempt(self, cursor: _Cursor, span: Span) -> _Attempt:
         control, accuracy = self.control, self.control.accuracy(cursor.cells)
 
-        def work(solver: CellSolver) -> tuple[list[Crossing], Outcome]:
+        def work(solver: CellSolver) -> _Attempt:
             def crossing(problem: Problem, state: State) -> tuple[Crossing, Outcome]:
                 return cross(problem, control, solver, accuracy, span, state)
 
-            return jet(crossing, self.probes, self.problem, cursor.states)
+            crossings, outcome = jet(crossing, self.probes, self.problem, cursor.states)
+            is_smooth = opening.is_smooth(control, crossings)
+            return _Attempt(crossings, outcome, input_status(crossings[0]), is_smooth)
 
         return with_solver(self.problem, control, accuracy, span, work)
 
@@ -111,7 +121,8 @@ class _Stepper(NamedTuple):
         """Try one cell. A cursor that is not running stays as it is."""
         problem, control, running = self.problem, self.control, self.is_running(cursor)
         span = self.propose(cursor)
-        crossings, outcome = self.attempt(cursor, span)
+        attempt = self.attempt(cursor, span)
+        crossings, outcome = attempt[:2]
         error = cell_error(control, problem.system.forward, cursor.states, crossings)
         error = jnp.where(outcome.status == Status.NOT_CONVERGED, jnp.inf, error)
         place, resolved = problem.after(span), running & (error <= 1)
@@ -120,12 +131,12 @@ class _Stepper(NamedTuple):
         on_trust = jnp.bool(False)
         if opening.is_possible(problem):
             on_trust = running & (cursor.trusted > 1) & (error > 1) & (error < jnp.inf)
-            on_trust &= opening.is_gentle(problem, control, span, crossings)
+            on_trust &= attempt.is_smooth & (opening.tilt(problem, control, span) <= 1)
         accepted = on_trust | (resolved & (pulse == jnp.inf))
         if trail is not None:
             trail = trail.push(accepted, span, cursor.states[0], outcome.values)
 
-        trial = _Trial(span, place, crossings, outcome, error, pulse, on_trust, accepted)
+        trial = _Trial(span, place, attempt, error, pulse, on_trust, accepted)
         after = self.moved(cursor, trial)
         if opening.is_possible(problem):
             restarts = running & (cursor.trusted > 0) & ~accepted
@@ -140,7 +151,7 @@ class _Stepper(NamedTuple):
 
     def moved(self, cursor: _Cursor, trial: _Trial) -> _Cursor:
         """Past the cell if it was accepted, and with the books kept either way."""
-        span, place, crossings, outcome, error, pulse, on_trust, accepted = trial
+        span, place, (crossings, outcome, *_), error, pulse, on_trust, accepted = trial
         drift, attempts = cursor.drift, cursor.attempts + (span.length > 0)
         if self.control.solver.plan is None and (mass := crossings[0].end.mass) is not None:
             drift += jnp.where(accepted, outcome.values[-1].sum(axis=1, keepdims=True) - mass, 0)
@@ -161,12 +172,14 @@ class _Stepper(NamedTuple):
 
     def status(self, trial: _Trial, drift: Array, attempts: Index) -> Int[Array, ""]:
         problem, control = self.problem, self.control
-        span, solved = trial.span, trial.outcome.status
+        span, solved = trial.span, trial.attempt.outcome.status
+        outruns = outruns_the_clock(problem, control, span, trial.attempt.crossings[0])
         tolerance = control.atol + control.rtol * control.size
         finished = trial.accepted & (trial.after.segment == problem.timeline.num_segments)
         stuck = span.length < _SHORTEST_CELL * jnp.finfo(span.length.dtype).tiny
         return first_failure(
-            input_status(problem, control, span, trial.crossings[0], trial.accepted),
+            trial.attempt.fault,
+            flag(trial.accepted & outruns, Status.UNRESOLVED_TIME),
             jnp.where(solved == Status.NOT_CONVERGED, 0, solved),  # a shorter cell may converge
             flag((jnp.abs(drift) > _DRIFT_SLACK * tolerance).any(), Status.PRECISION_LOST),
             flag(~trial.accepted & stuck, Status.NOT_CONVERGED),

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Int
 
 from .._cell import Accuracy, Basis, CellSolver, radau_basis
 from .._cell.cell import Column, Scalar
+from .settings import LOW_DEGREE
 
 # Iteration errors add up over the cells. And further digits cost less by iterating than by
 # more cells, so they are not given away at loose tolerances.
@@ -21,7 +22,7 @@ _SAFETY = 0.85  # of the length at which the error is expected to equal the tole
 _MOST_GROWTH, _MOST_SHRINKING, _LEAST_SHRINKING = 8, 0.1, 0.9
 _STRETCH = 1.1  # a cell may be this much longer if it then reaches a stop
 # Enough cells to read the rates at some 20, 40 or 100 points, as the tolerance gets tighter.
-_FEWEST_CELLS, _ROUGH_RTOL, _LOW_DEGREE = (5, 8, 16), 3e-3, 3
+_FEWEST_CELLS, _ROUGH_RTOL = (5, 8, 16), 3e-3
 
 
 class Control(eqx.Module):
@@ -46,7 +47,7 @@ class Control(eqx.Module):
         """For functions of time, so that short events are unlikely to fall between the points."""
         rough, low, high = _FEWEST_CELLS
         cells = jnp.where(
-            self.rtol > _ROUGH_RTOL, rough, low if self.degree <= _LOW_DEGREE else high
+            self.rtol > _ROUGH_RTOL, rough, low if self.degree <= LOW_DEGREE else high
         )
         longest = span if is_stepwise else _STRETCH * span / cells
         return (

@@ -39,6 +39,7 @@ class Crossing(NamedTuple):
     end: State
     path: State  # at the start and at the nodes
     inputs: Inputs
+    exits: Float[Array, "#points 1 states"]  # times the cell's length
     estimates: Estimates
 
 
@@ -129,9 +130,8 @@ def _integrands(
     )
 
 
-def _for_growth(accuracy: Accuracy, control: Control, start: Vectors, forward: bool) -> Accuracy:
+def _for_growth(accuracy: Accuracy, control: Control, size: Column) -> Accuracy:
     """With a source the solution may outgrow the data, to whose size the floor refers."""
-    size = (jnp.sum if forward else jnp.max)(jnp.abs(start), axis=1, keepdims=True)
     shrinks = lax.stop_gradient(control.size / jnp.maximum(size, control.size))
     return accuracy._replace(floor=accuracy.floor * shrinks)
 
@@ -162,7 +162,7 @@ def cross(
     if taped is not None:
         guess, known = jnp.where(taped.is_valid, taped.solution, guess), taped.is_valid
     if sources is not None:
-        accuracy = _for_growth(accuracy, control, entered, system.forward)
+        accuracy = _for_growth(accuracy, control, system.size_of(entered))
     cell = solver.cell(basis.checked, system.forward, rates, accuracy)
     outcome = cell.solve(Right(start, sources), lax.stop_gradient(guess), known)
     nodal = outcome.values[1:]
@@ -178,7 +178,8 @@ def cross(
     top = mix(basis.top_coefficient, nodal - start[None])
     end = State(values[-1], None if integrals is None else integrals[-1], mass)
     path = State(jnp.concatenate([entered[None], values]), integrals)
-    return Crossing(end, path, inputs, Estimates(outcome.values[0] - start, top, defect)), outcome
+    estimates = Estimates(outcome.values[0] - start, top, defect)
+    return Crossing(end, path, inputs, cell.exits, estimates), outcome
 
 
 def with_solver(

@@ -7,6 +7,7 @@ further derivative adds a direction, and transposing changes which one is open.
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -87,12 +88,18 @@ class _Value(_Swept):
 
     def compute(self, problem: Problem, control: Control, status: Array) -> tuple:
         control, cheap = self._sized(control), _is_cheap(problem, control, status)
-        masks, trail = (
-            ([], None) if self.mask is None else ([self.mask], _first_trail(problem, control))
+        masks = [] if self.mask is None else [self.mask]
+        trail = None if self.mask is None else _first_trail(problem, control)
+        in_cells = partial(
+            _find_cells, problem, control, jnp.where(cheap, _SKIP, status), masks, trail
         )
-        sweep, trail = _find_cells(problem, control, jnp.where(cheap, _SKIP, status), masks, trail)
         if uniformisation.is_possible(problem, control):
+            sweep, trail = if_any(
+                ~cheap, in_cells, (self.result_like(problem, control, status)[0], trail)
+            )
             sweep = if_any(cheap, lambda: uniformisation.sweep(problem, control, cheap), sweep)
+        else:
+            sweep, trail = in_cells()
         return sweep, None if trail is None else _Memory(trail, cheap, sweep.status)
 
     def jvp(self, arguments: tuple, tangents: tuple) -> tuple[Any, Any]:

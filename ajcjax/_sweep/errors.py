@@ -67,10 +67,13 @@ def cell_error(
     return jnp.where(jnp.isnan(error), jnp.inf, error)
 
 
-def _outruns_the_clock(
-    problem: Problem, control: Control, span: Span, exits: list[Array]
-) -> Bool[Array, " states"]:
+def outruns_the_clock(
+    problem: Problem, control: Control, span: Span, crossing: Crossing
+) -> Bool[Array, ""]:
     """Whether rates change between neighbouring floats, and that matters."""
+    if len(crossing.exits) == 1:
+        return jnp.bool(False)
+    exits = crossing.exits[0], crossing.exits[-1]
     window, eps = Window(problem, span), jnp.finfo(span.length.dtype).eps
     first, last = window.signed(jnp.arange(2.0))
     gaps = margins(window.ends[0], window.ends[1], 0 * span.length)
@@ -79,28 +82,17 @@ def _outruns_the_clock(
     # too strong to integrate has done all it can before.
     hides = jnp.bool(False)
     for is_near, gap, outer, inner in zip(near, gaps, exits, exits[::-1], strict=True):
-        jumps = gap.astype(outer.dtype) * outer
+        jumps = (gap / span.length).astype(outer.dtype) * outer
         hides |= is_near & (outer > _RISING * inner) & (jumps > 2 * control.rtol) & (jumps < _SPENT)
     share = jnp.maximum(_COARSE_SHARE, _COARSE_RTOLS * control.rtol)
     coarse = eps * jnp.abs(first) > share * problem.timeline.span
-    return hides | (coarse & (exits[0] != exits[1]))
+    return ~everywhere(~(hides | (coarse & (exits[0] != exits[1]))))
 
 
-def input_status(
-    problem: Problem, control: Control, span: Span, crossing: Crossing, accepted: Bool[Array, ""]
-) -> Int[Array, ""]:
+def input_status(crossing: Crossing) -> Int[Array, ""]:
     (rates, sources), integral = crossing.inputs, crossing.end.integral
-    exits = list(problem.system.graph.layout.exit_rates(rates))
-    is_valid = everywhere(reduce(jnp.minimum, list(rates)) >= 0)
-    is_valid &= all_finite(reduce(jnp.maximum, exits))
+    is_valid = everywhere(reduce(jnp.logical_and, [(row >= 0) & (row < jnp.inf) for row in rates]))
     broken = sources is not None and ~all_finite(sources)
     if integral is not None:
         broken |= all_finite(crossing.path.values) & ~all_finite(integral)
-    unresolved = len(exits) > 1 and accepted & ~everywhere(
-        ~_outruns_the_clock(problem, control, span, [exits[0], exits[-1]])
-    )
-    return first_failure(
-        flag(~is_valid, Status.INVALID_RATES),
-        flag(broken, Status.INVALID_VALUES),
-        flag(unresolved, Status.UNRESOLVED_TIME),
-    )
+    return first_failure(flag(~is_valid, Status.INVALID_RATES), flag(broken, Status.INVALID_VALUES))

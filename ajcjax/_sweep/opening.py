@@ -37,15 +37,15 @@ def is_possible(problem: Problem) -> bool:
     return own_graph and not system.has_integrals and system.generator._is_reversible
 
 
-def _tilt(problem: Problem, control: Control, span: Span) -> Scalar:
+def tilt(problem: Problem, control: Control, span: Span) -> Scalar:
     """How much the log equilibrium weights change against each other, in units of the limit."""
     times, size = Window(problem, span).times(control.basis), control.basis.size
     logs = jax.vmap(problem.system.generator._log_weights)(times)
     change = jnp.nan_to_num(logs[1:] - logs[:1])
-    tilt = sum(reduce_together(maxima=[change, -change]))
+    spread = sum(reduce_together(maxima=[change, -change]))
     # An exponential with half this exponent has a last Legendre term of about rtol.
     limit = 2 * (jnp.minimum(control.rtol, _LOOSEST_TILT) * math.perm(2 * size, size)) ** (1 / size)
-    return (tilt / limit).astype(span.length.dtype)
+    return (spread / limit).astype(span.length.dtype)
 
 
 def first_length(problem: Problem, control: Control) -> tuple[Scalar, Scalar, Index]:
@@ -63,19 +63,17 @@ def first_length(problem: Problem, control: Control) -> tuple[Scalar, Scalar, In
     room = jnp.minimum(problem.remaining(place), problem.times[1] - problem.times[0])
     longest = control.longest_cell(horizon, problem.system.is_stepwise)
     length = jnp.minimum(room / (TRUSTED_CELLS + 2), longest)
-    length /= jnp.maximum(_TILT_MARGIN * _tilt(problem, control, span._replace(length=length)), 1)
+    length /= jnp.maximum(_TILT_MARGIN * tilt(problem, control, span._replace(length=length)), 1)
     wanted = (length * (1 + jumps) > _LEAST_JUMPS * horizon) & (
         control.accuracy(place.row).floor.min() > _LEAST_FLOOR
     )
     return short, jnp.where(wanted, length, short), jnp.where(wanted, jnp.int32(TRUSTED_CELLS), 0)
 
 
-def is_gentle(
-    problem: Problem, control: Control, span: Span, crossings: list[Crossing]
-) -> Bool[Array, ""]:
+def is_smooth(control: Control, crossings: list[Crossing]) -> Bool[Array, ""]:
     smooth, size = True, crossings[0].inputs.rates[0]
     for rates in (crossing.inputs.rates for crossing in crossings):
         if len(rates) > 1:
             allowed = _RATE_DEFECT * control.rtol * (size + jnp.abs(rates[-1]))
             smooth &= jnp.abs(mix(control.basis.defect, rates)) <= allowed
-    return (_tilt(problem, control, span) <= 1) & everywhere(jnp.asarray(smooth))
+    return everywhere(jnp.asarray(smooth))

@@ -45,7 +45,7 @@ def _control(problem: Problem, settings: Settings) -> Control:
     system, initial, method = problem.system, problem.initial, settings.method
     assert isinstance(method, Adaptive) and method.degree is not None
     info, rtol = jnp.finfo(initial.dtype), settings.rtol
-    size = (jnp.sum if system.forward else jnp.max)(jnp.abs(initial), axis=1, keepdims=True)
+    size = system.size_of(initial)
     size = jnp.where(size > 0, size, 1)
     atol = (
         DEFAULT_ATOL * rtol * size if settings.atol is None else jnp.full_like(size, settings.atol)

@@ -17,12 +17,12 @@ from .methods import Adaptive, FixedGrid, Method
 Function = TypeVar("Function", bound=Callable)
 
 DEFAULT_ATOL = 1e-3  # times rtol and the size of the data
-_DEFAULT_RTOL = {"float32": 1e-4, "float64": 1e-6}
+DEFAULT_RTOL = {"float32": 1e-4, "float64": 1e-6}
 _TIGHTEST = {"float32": 1e-6, "float64": 1e-14}  # some tens of eps
 _ROUNDED_DOWN = 0.99  # the tightest tolerance must still pass once it is a float32
 # The number of cells grows like `rtol^(-1 / (degree + 1))`, and their cost like the degree. So
 # each degree is the fastest down to some tolerance.
-_LOW_DEGREE, _MIDDLE_DEGREE, _HIGH_DEGREE = 3, 5, 7
+LOW_DEGREE, _MIDDLE_DEGREE, _HIGH_DEGREE = 3, 5, 7
 _LOW_DEGREE_RTOL, _MIDDLE_DEGREE_RTOL = 3e-6, 3e-9
 
 
@@ -62,7 +62,7 @@ def make_settings(
         raise ValueError(
             f"`method` must be ajcjax.Adaptive(...) or ajcjax.FixedGrid(cells), not {method!r}."
         )
-    relative = as_real(_DEFAULT_RTOL[np.dtype(dtype).name] if rtol is None else rtol, "rtol")
+    relative = as_real(DEFAULT_RTOL[np.dtype(dtype).name] if rtol is None else rtol, "rtol")
     absolute = None if atol is None else as_real(atol, "atol")
     if relative.shape != () or (absolute is not None and absolute.shape != ()):
         raise ValueError("`rtol` and `atol` must be scalars.")
@@ -98,9 +98,9 @@ def tightest_tolerance(dtype: np.dtype) -> float:
 
 def _degree_for(rtol: Any, dtype: np.dtype) -> int:
     if dtype == np.float32:
-        return _LOW_DEGREE
+        return LOW_DEGREE
     if is_traced(rtol):
         return _MIDDLE_DEGREE
     if rtol > _LOW_DEGREE_RTOL:
-        return _LOW_DEGREE
+        return LOW_DEGREE
     return _MIDDLE_DEGREE if rtol > _MIDDLE_DEGREE_RTOL else _HIGH_DEGREE

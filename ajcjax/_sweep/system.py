@@ -99,6 +99,9 @@ class System(eqx.Module):
         noise = jnp.finfo(rates.dtype).eps * max_norm(lax.stop_gradient(rates)) * horizon
         return jnp.where(is_empty & (noise > _LOUDEST_NOISE), lax.stop_gradient(length), length)
 
+    def size_of(self, values: Vectors) -> Column:
+        return (jnp.sum if self.forward else jnp.max)(jnp.abs(values), axis=1, keepdims=True)
+
     def constant_part(self, values: Vectors) -> Column | float:
         """Of a function. `Q` has no effect on it, and the rest would drown in its rounding."""
         if self.forward:

@@ -19,7 +19,7 @@ Tree = TypeVar("Tree")
 
 # A tape is cleared for each solve and each member of a batch, so it is small unless the cells are
 # sure to be many. Each cell is worth keeping, up to the larger budget.
-_LEAST_BYTES, _MOST_BYTES = 2**17, 2**30
+_LEAST_BYTES, _MOST_BYTES = 2**17, 2**29
 _USUAL_CELLS, _CELLS_PER_SEGMENT, _FEWEST_CELLS = 40, 4, 4
 _ROWS_PER_CELL = 16
 

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._cell.cell import Scalar, Vectors
-from .._generators.base import invalid
+from .._support.reductions import max_norm
 from .._support.tracing import varying
 from .control import Control
 from .exponential import MAX_MEAN, exponential, reversible_exponential
@@ -54,7 +54,7 @@ def is_cheap(problem: Problem, control: Control) -> Bool[Array, ""]:
 
     def count_jumps(segment: Array) -> Scalar:
         rates = _segment_rates(system, timeline, segment, initial)
-        return jnp.where(invalid(rates), jnp.inf, system.graph.layout.exit_rates(rates).max())
+        return max_norm(system.graph.layout.exit_rates(rates))  # NaN is not cheap
 
     jumps = lax.map(count_jumps, jnp.arange(timeline.num_segments))
     exact_enough = jumps.sum() * jnp.finfo(initial.dtype).eps < control.rtol / 2

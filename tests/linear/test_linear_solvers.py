@@ -16,6 +16,7 @@ from scipy.linalg import expm
 import ajcjax as ajc
 from ajcjax._graph import Graph, GridGraph
 from ajcjax._linear import choose_plan
+from ajcjax._linear.band import BandPlan
 
 
 def both_ways(sources, targets):
@@ -85,6 +86,31 @@ def test_factorisation_solves_in_both_directions(kind, has_metis):
     expected = functions, right @ inverse, rises, inflow @ inverse
     for found, wanted in zip(solve(slots, right), expected, strict=True):
         assert_allclose(found, wanted, rtol=1e-9, atol=1e-11)
+
+
+@pytest.mark.parametrize("axes", [(0, 0), (0, None), (None, 0)])
+def test_a_band_solves_each_member_of_nested_batches(axes):
+    rng, graph = np.random.default_rng(0), GridGraph((7, 3), (False, False))
+    sources, targets, _ = graph.pairs
+    stored, plan = graph.layout.slots(sources, targets), choose_plan(graph, "sparse")
+    assert isinstance(plan, BandPlan)
+    # Two batches, of two matrices with five vectors each.
+    rates, right = 10 ** rng.uniform(-2, 2, (4, 3, 2, len(sources))), rng.random((4, 3, 2, 5, 21))
+    given = [x if axis == 0 else x[:, :1] for x, axis in zip((rates, right), axes, strict=True)]
+
+    def solve(rates, right):
+        slots = jnp.zeros((2, np.prod(graph.layout.shape))).at[:, stored].set(rates)
+        factors = plan.factorise(slots.reshape(2, *graph.layout.shape), jnp.ones(21))
+        rises = factors.differences(right)
+        return factors.solve(right, True), rises.reshape(2, 5, -1)[..., stored]
+
+    arguments = [x if axis == 0 else x[:, 0] for x, axis in zip(given, axes, strict=True)]
+    masses, rises = jax.jit(jax.vmap(jax.vmap(solve, axes)))(*arguments)
+    matrices = np.apply_along_axis(lambda r: dense_generator(sources, targets, r, 21), 3, given[0])
+    inverses = np.linalg.inv(np.eye(21) - matrices)
+    functions = given[1] @ inverses.mT
+    assert_allclose(masses, given[1] @ inverses, rtol=1e-10)
+    assert_allclose(rises, functions[..., targets] - functions[..., sources], atol=1e-12)
 
 
 def test_the_package_imports_without_metis():

@@ -9,12 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int
 
-from ..._support.inputs import as_real, default_float, namespace
+from ..._support.inputs import COLLAPSED, DISTORTED, as_real, default_float, namespace
 from ..._support.status import X64_REMEDY, InvalidInput
 from ..._support.tracing import is_traced
-
-# The share of one interval, and of all together, that rounding the times may change.
-_COLLAPSED, _DISTORTED = 0.5, 1e-3
 
 
 def take(column: Any, rows: Any) -> Any:
@@ -181,7 +178,7 @@ def require_resolved_times(table: Table) -> None:
     rounded = table.times.astype(default_float()).astype(np.float64)
     lengths = np.where(table.is_first, 0, np.diff(table.times, prepend=0))
     errors = np.where(table.is_first, 0, abs(np.diff(rounded, prepend=0) - lengths))
-    allowed = _DISTORTED if errors.sum() > _DISTORTED * lengths.sum() else _COLLAPSED
+    allowed = DISTORTED if errors.sum() > DISTORTED * lengths.sum() else COLLAPSED
     table.refuse(
         errors > allowed * lengths,
         "float32 cannot keep the time apart from the one before. Count time from a nearer "
