@@ -13,7 +13,7 @@ from .._linear import Effort, Factors, Outcome, Right
 from .._linear.implicit import Edges
 from .._support.reductions import max_norm
 from .._support.status import Status, flag
-from .._support.tracing import any_member, computed_once, largest_member, varying, while_any
+from .._support.tracing import any_member, computed_once, varying, while_any
 from .cell import Cell, Column, Nodal, Scalar, at_nodes, largest_at_nodes, mix
 
 MAX_ITERATIONS = 80
@@ -68,7 +68,7 @@ class DirectCell(Cell):
     def _width(self) -> Int[Array, ""]:
         """The narrowest range that holds the responses, as `|h lambda|` is at most `2 h q`."""
         fastest = 2 * max_norm(self.exits)
-        reach = largest_member(fastest / (self.basis.shift + fastest))
+        reach = fastest / (self.basis.shift + fastest)
         return jnp.sum(_WIDTHS[1:].astype(reach.dtype) >= reach)
 
     def _correction(self, residual: Nodal, width: Array, index: Array) -> tuple[Nodal, Nodal]:

@@ -28,17 +28,13 @@ class MultilevelCell(IterativeCell):
         return dataclasses.replace(super().transposed(), coarsest=self.coarsest.transposed())
 
     def _levels(self) -> list[Level]:
-        chains = [(self.graph, self.rates, self.exits, self.slope)]
-        for coarse in self.aggregates:
-            exits = computed_once(coarse.graph.layout.exit_rates(coarse.rates))
-            chains.append((coarse.graph, coarse.rates, exits, partial(mix, self.basis.derivative)))
-        levels = []
-        for (graph, rates, exits, slope), below in zip(chains, self.aggregates, strict=False):
-            generate, diagonal = (
-                graph.layout.generator(rates, self.forward, exits),
-                self.basis.shift + exits,
-            )
+        levels, graph, rates, exits, slope = [], self.graph, self.rates, self.exits, self.slope
+        for below in self.aggregates:
+            generate = graph.layout.generator(rates, self.forward, exits)
+            diagonal = self.basis.shift + exits
             levels.append(Level(lambda x, s=slope, g=generate: s(x) - g(x), diagonal, below))
+            graph, rates, slope = below.graph, below.rates, partial(mix, self.basis.derivative)
+            exits = computed_once(graph.layout.exit_rates(rates))
         return levels
 
     def _iterate(self, residual: Nodal, guess: Nodal) -> Result:

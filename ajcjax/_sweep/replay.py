@@ -148,16 +148,18 @@ class Replay(NamedTuple):
             # Masking the cotangent, not the sum, lets XLA add to a long gradient in place.
             more, by_start = pull((select(pulling, state.by_state, _zeros(last)), by_path))
             more = eqx.combine(_plus(_without_times(gradient), more), gradient)
-            return (more, select(pulling, by_start, state.by_state)), last, solution
+            return more, select(pulling, by_start, state.by_state), last, solution
 
-        pulled, last, solution = self._with_crossing(span, Taped(record.solution, ~filling), work)
+        taped = Taped(record.solution, ~filling)
+        gradient, by_state, last, solution = self._with_crossing(span, taped, work)
         tape = tape.push(filling, Record(start, lax.stop_gradient(solution)))
         latest, end = read(saved.position, top).tree[0], end - pulling
         is_due = filling & (end - latest > tape.capacity) & (index + 1 == (latest + end) // 2)
         is_due &= top + 2 < len(saved.state.values)
         is_spent = (latest >= end) & (top > 0)
         saved = write(saved, top + 1, start_at(index + 1, after, last))
-        return _Reversal(end, *pulled, tape, saved, top + is_due - is_spent, filling & ~is_due)
+        stack = saved, top + is_due - is_spent, filling & ~is_due
+        return _Reversal(end, gradient, by_state, tape, *stack)
 
     def gradient(self, mask: Mask, by_rows: State) -> tuple[Direction, Vectors]:
         """The cotangents of the leaves in `mask`, and the adjoint, which a failed solve spoils."""

@@ -241,10 +241,10 @@ def _gradient(
         moved = _Descent(gradient, state.solution + stride * unit, residual, direction, *books)
         return select(active(state), moved, state)
 
-    zeros = [jnp.zeros_like(vectors)] * 3
+    zero = jnp.zeros_like(vectors)
     books = jnp.zeros((), vectors.dtype), jnp.bool(False), jnp.int32(0), status
     state = while_packed(
-        active, step, _Descent(jax.tree.map(jnp.zeros_like, moving), *zeros, *books)
+        active, step, _Descent(jax.tree.map(jnp.zeros_like, moving), zero, zero, zero, *books)
     )
     status = first_failure(state.status, _skip_unless(state.is_done))
     return enforce(state.gradient, status, settings.throw)
