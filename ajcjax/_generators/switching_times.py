@@ -47,9 +47,20 @@ def switching_times(traced: ClosedJaxpr, name: str, are_listed: bool) -> list[Fl
             if distance.line is not None:
                 offset, slope = distance.line
                 found.append(jnp.where(slope == 0, 0, -offset / jnp.where(slope == 0, 1, slope)))
-            elif has_jumps and not are_listed:
-                _refuse_derivative(name, *(x for x in distance.inputs() if is_traced(x)))
+            elif not are_listed:
+                found += _guard(distance, has_jumps, name)
     return found
+
+
+def _guard(distance: "_Term", has_jumps: bool, name: str) -> list[Float[Array, ""]]:
+    """Against a derivative that moves jumps whose times are unknown. Traced knots show only at run
+    time whether they repeat, so they give a breakpoint that never comes, or else is NaN."""
+    inputs, knots = [x for x in distance.inputs() if is_traced(x)], distance.operands[-1]
+    if has_jumps:
+        _refuse_derivative(name, *inputs)
+    elif knots.line is not None and is_traced(values := knots.line.offset) and values.shape[-1] > 1:
+        return [_never((jnp.diff(values) == 0).any(), *inputs)]
+    return []
 
 
 class _Line(NamedTuple):
@@ -71,6 +82,8 @@ class _Term:
     ):
         self.equation, self.operands, self.index, self.value = equation, operands, index, value
         self.follows_time = follows_time or any(term.follows_time for term in operands)
+        self.is_carried = equation is None and value is None
+        self.is_in_a_loop = self.is_carried or any(term.is_in_a_loop for term in operands)
 
     @functools.cached_property
     def at_zero(self) -> Array:
@@ -81,10 +94,12 @@ class _Term:
     @functools.cached_property
     def line(self) -> _Line | None:
         """None if it is not known to be a straight line in time, where it varies at all."""
+        if self.is_in_a_loop:
+            return None
         if not self.follows_time:
             return _Line(self.at_zero, jnp.zeros_like(self.at_zero))
         if self.equation is None:
-            return None if self.value is None else _Line(self.value, jnp.ones_like(self.value))
+            return _Line(self.value, jnp.ones_like(self.value))
         operation, result = self.equation.primitive.name, self.equation.outvars[self.index].aval
         varies = [term.follows_time for term in self.operands]
         is_scaling = sum(varies) == 1 and (operation == "mul" or (operation == "div" and varies[0]))
@@ -133,8 +148,12 @@ def _read_terms(program: Any, inputs: list[_Term], marks: list[tuple[_Term, bool
             marks.append((operands[0], label == _JUMPS))
         results = [_Term(equation, operands, k) for k in range(len(equation.outvars))]
         for inner in _inner_programs(list(equation.params.values())):
-            outputs = _read_terms(inner, _inner_inputs(equation, operands, inner), marks)
-            results = outputs if equation.primitive.name in _PLAIN_CALLS else results
+            given = _inner_inputs(equation, operands, inner)
+            outputs = _read_terms(inner, given, marks)
+            if equation.primitive.name in _PLAIN_CALLS:
+                results = outputs
+            elif equation.primitive.name == "scan" or inner is equation.params.get("body_jaxpr"):
+                _close_loop(equation, given, outputs)
         terms.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 
@@ -152,9 +171,30 @@ def _inner_inputs(equation: Any, operands: list[_Term], inner: Any) -> list[_Ter
     count = len(getattr(inner, "jaxpr", inner).invars)
     if equation.primitive.name in _PLAIN_CALLS | {"cond", "custom_jvp_call", "custom_vjp_call"}:
         return operands[len(operands) - count :]
-    fixed = operands[: equation.params.get("num_consts", 0)]
-    changing = _Term(follows_time=any(term.follows_time for term in operands))
-    return fixed + [changing] * (count - len(fixed))
+    params = equation.params
+    first = params["cond_nconsts"] if inner is params.get("body_jaxpr") else 0
+    own = "body_nconsts" if inner is params.get("body_jaxpr") else "cond_nconsts"
+    fixed = operands[first : first + params.get("num_consts", params.get(own, 0))]
+    follows_time = any(term.follows_time for term in operands)
+    changing = operands[len(operands) - count + len(fixed) :]
+    return fixed + [_Term(operands=[term], follows_time=follows_time) for term in changing]
+
+
+def _close_loop(equation: Any, inputs: list[_Term], outputs: list[_Term]) -> None:
+    """What a loop carries is computed from its own results too."""
+    carried = [term for term in inputs if term.is_carried][: equation.params.get("num_carry")]
+    for term, output in zip(carried, outputs, strict=False):
+        term.operands = [*term.operands, output]
+
+
+@jax.custom_jvp
+def _never(has_jumps: Array, *values: Array) -> Float[Array, ""]:
+    return jnp.asarray(jnp.inf)
+
+
+@_never.defjvp
+def _(values: tuple, tangents: tuple) -> Any:
+    return jnp.where(values[0], jnp.nan, jnp.inf), jnp.zeros(())
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

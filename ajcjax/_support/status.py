@@ -124,7 +124,8 @@ _MESSAGES = {
     ),
     Status.INVALID_BREAKPOINTS: (
         "`breakpoints` must not be NaN, and those of a piecewise schedule must be ascending. "
-        "Sort them, earliest first."
+        "Sort them, earliest first. Or a derivative moves the jumps of a protocol that is called "
+        "at an argument other than a * t + b: then pass their times as `breakpoints`."
     ),
     Status.INVALID_VALUES: (
         "An initial distribution, observable or cost is NaN or infinite. Replace such entries by "
@@ -209,7 +210,7 @@ def _depending_on(factor: Array, inputs: Any) -> Array:
 
 @_depending_on.def_jvp
 def _depending_on_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    factor, moving = primals[0], jax.tree.leaves(tangents[1])
+    factor, moving = primals[0], map(jnp.asarray, jax.tree.leaves(tangents[1]))
     terms = (jnp.sum((factor - 1).astype(leaf.dtype) * leaf) for leaf in moving)
     tangent = sum((term.astype(factor.dtype) for term in terms), jnp.zeros_like(factor))
     return _depending_on(*primals), tangent

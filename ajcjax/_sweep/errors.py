@@ -15,7 +15,6 @@ from .._support.status import Status, first_failure, flag
 from .control import SLACK, SLOPE_SLACK, Control
 from .problem import MovingCell, Problem, Span, State
 from .step import Step
-from .timeline import margins
 
 # The top coefficient is the error of a polynomial one degree lower than the one that is read.
 _TOP_GAIN = 4
@@ -76,15 +75,15 @@ def cell_error(
 
 
 def outruns_the_clock(
-    problem: Problem, control: Control, span: Span, step: Step
+    problem: Problem, control: Control, cell: MovingCell, step: Step
 ) -> Bool[Array, ""]:
     """Whether rates change between neighbouring floats, and that matters."""
     if len(step.exits) == 1:
         return jnp.bool(False)
-    exits = step.exits[0], step.exits[-1]
-    cell, eps = MovingCell(problem, span), jnp.finfo(span.length.dtype).eps
+    exits, span = (step.exits[0], step.exits[-1]), cell.span
+    eps = jnp.finfo(span.length.dtype).eps
     first, last = cell.signed(jnp.arange(2.0))
-    gaps = margins(cell.ends[0], cell.ends[1], 0 * span.length)
+    gaps = cell.margins(0 * span.length)
     near = last - cell.ends[0] < _NEAR * gaps[0], cell.ends[1] - first < _NEAR * gaps[1]
     # What a pole hides in the gap is of the order of its rate there times the gap. One that is
     # too strong to integrate has done all it can before.

@@ -95,9 +95,10 @@ class MovingCell:
     """A cell as a function of the stops. When they move, all cells between them stretch alike:
     in that frame a tangent stays bounded, however fast the chain relaxes after a stop."""
 
-    def __init__(self, problem: Problem, span: Span):
+    def __init__(self, problem: Problem, span: Span, needs_slopes: bool = False):
         ends, stops = problem.ends(span.place), problem.timeline.stops
         self.span, self.direction = span, problem.timeline.direction
+        self._needs_slopes = needs_slopes  # of the rates in time
         self.ends = lax.stop_gradient(ends)
         self._horizon = lax.stop_gradient((stops[0], stops[-1])[:: self.direction])
         self._moves = ends - self.ends  # zero, but for its derivative
@@ -115,9 +116,15 @@ class MovingCell:
         behind, ahead = (signed - self.ends[0]) / self._whole, (self.ends[1] - signed) / self._whole
         return self._moves[0] * jnp.where(self.is_empty, 1, ahead) + self._moves[1] * behind
 
+    def margins(self, length: Scalar) -> list[Scalar]:
+        """The slope of a pole at time 0 overflows long before its rate does."""
+        gaps, info = margins(self.ends[0], self.ends[1], length), jnp.finfo(length.dtype)
+        least = jnp.minimum(info.tiny**0.5, info.eps**2 * (self.ends[1] - self.ends[0]))
+        return [jnp.maximum(gap, least) for gap in gaps] if self._needs_slopes else gaps
+
     def real(self, signed: Points) -> Points:
         """The times at which to read the rates: off the stops, where they may jump."""
-        first, last = margins(self.ends[0], self.ends[1], self.span.length)
+        first, last = self.margins(self.span.length)
         inside = jnp.clip(signed, self.ends[0] + first, self.ends[1] - last)
         times = self.direction * (inside + self.shift(inside))
         # An empty segment takes the rates just after it, or just before the end of the horizon.

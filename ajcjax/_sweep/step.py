@@ -65,6 +65,9 @@ class Collocation(NamedTuple):
     def points(self) -> Basis:
         return self.basis.checked if self.is_checked else self.basis
 
+    def cell(self, problem: Problem, span: Span) -> MovingCell:
+        return MovingCell(problem, span, needs_slopes=self.finds_hidden_jumps)
+
     def step(
         self,
         problem: Problem,
@@ -74,7 +77,7 @@ class Collocation(NamedTuple):
         reach: Float[Array, " 2"],
         known: Known | None = None,
     ) -> tuple[Step, Outcome]:
-        system, basis, cell = problem.system, self.basis, MovingCell(problem, span)
+        system, basis, cell = problem.system, self.basis, self.cell(problem, span)
         interval, dtype = problem.interval(span.place), state.values.dtype
         read = partial(read_inputs, problem, span)
         inputs = self._completed(cell, read(cell.times(self.points.nodes)), read)
@@ -158,11 +161,13 @@ def _hidden_jumps(function: Callable[[Points], Tree], cell: MovingCell, basis: B
     def correction(values: Array, slopes: Array) -> Array:
         if len(values) == 1:
             return jnp.zeros_like(values)
-        smooth = length.astype(values.dtype) * mix(basis.weights, slopes[1:])
-        missed, size = values[-1] - values[0] - smooth, jnp.abs(values[-1]) + jnp.abs(values[0])
-        missed = jnp.where(jnp.abs(missed) > jnp.finfo(values.dtype).eps ** 0.5 * size, missed, 0)
+        change, size = values[-1] - values[0], jnp.abs(values[-1]) + jnp.abs(values[0])
+        missed = change - length.astype(values.dtype) * mix(basis.weights, slopes[1:])
         # A pole at a stop is no jump, and does not move against that stop.
-        missed = jnp.where(jnp.abs(missed) <= size, missed, 0)
+        is_jump = (abs(missed) > jnp.finfo(values.dtype).eps ** 0.5 * size) & (abs(missed) <= size)
+        # As a share, since the derivative of the slopes would overflow near a pole.
+        share = jnp.where(is_jump & (change != 0), jnp.clip(missed / change, -1, 1), 0)
+        missed = lax.stop_gradient(share) * change
         return jnp.expand_dims(shifts.astype(values.dtype), range(1, values.ndim)) * missed[None]
 
     return jax.tree.map(correction, values, slopes)

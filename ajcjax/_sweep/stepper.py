@@ -213,7 +213,9 @@ class Stepper(NamedTuple):
         self, span: Span, step: Step, outcome: Outcome, accepted: Bool[Array, ""], drift: Column
     ) -> Int[Array, ""]:
         control, solved = self.control, outcome.status
-        outruns = outruns_the_clock(self.problem, control, span, step)
+        outruns = outruns_the_clock(
+            self.problem, control, self.collocation.cell(self.problem, span), step
+        )
         tolerance = control.atol + control.rtol * control.size
         stuck = span.length < shortest_cell(span.length)
         return first_failure(

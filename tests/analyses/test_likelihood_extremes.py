@@ -111,3 +111,16 @@ def test_a_change_point_on_a_visit(tolerance, method):
     changes = jnp.array([2.0, 1.5])
     found = jax.jit(jax.vmap(jax.value_and_grad(value)))(changes)
     assert_allclose(found, [0.5 * changes - 2.8, [0.5, 0.5]], rtol=tolerance)
+
+
+@pytest.mark.parametrize("mode", ["reverse", "forward"])
+def test_a_change_point_beside_a_pole(float32, mode):
+    def value(change):
+        def rates(t):
+            return jnp.where(t < change, 0.5, 1)[None] / jnp.sqrt(t)
+
+        generator = ajc.from_rates([0], [1], rates, num_states=2, breakpoints=[change])
+        return ajc.log_likelihood(generator, [0, 0], [0, 3], [0, 0], throw=False).values[0]
+
+    pair = jax.value_and_grad(value)(1.0) if mode == "reverse" else jax.jvp(value, (1.0,), (1.0,))
+    assert_allclose(pair, [1 - 2 * np.sqrt(3), 0.5], rtol=1e-3)

@@ -181,8 +181,20 @@ def test_found_breakpoints_stay_concrete_under_jit():
     assert rate(2.0) == 6
 
 
+def in_a_while_loop(protocol, t):
+    def step(state):
+        return state[0] + 1, protocol(state[1] ** 2 / 2)
+
+    return jax.lax.while_loop(lambda state: state[0] < 1, step, (0, t))[1]
+
+
 @pytest.mark.parametrize(
-    "call", [lambda p, t: p(t**2 / 2), lambda p, t: jax.lax.map(p.__call__, t[None] ** 2 / 2)[0]]
+    "call",
+    [
+        lambda p, t: p(t**2 / 2),
+        lambda p, t: jax.lax.map(p.__call__, t[None] ** 2 / 2)[0],
+        in_a_while_loop,
+    ],
 )
 def test_a_derivative_that_needs_a_jump_that_cannot_be_found_is_refused(call):
     def rate(protocol, breakpoints=None):
@@ -191,14 +203,33 @@ def test_a_derivative_that_needs_a_jump_that_cannot_be_found_is_refused(call):
 
     free = ajc.Protocol([0, 1, 2], [1, 3], kind="constant", free_times=True, bounds=(1, 3))
     for derivative in (
-        lambda: jax.grad(lambda s: rate(switched(s)))(1.0),
+        lambda: jax.jacfwd(lambda s: rate(switched(s)))(1.0),
         lambda: jax.grad(jax.jit(lambda s: rate(switched(s))))(1.0),
         lambda: ajc.tune(rate, free, progress=False),
     ):
         with pytest.raises(ValueError, match="pass them as `breakpoints`"):
             derivative()
-    assert jax.grad(lambda s: rate(switched(s), [(2 * s) ** 0.5]))(1.0) == 0
+    assert jax.jacfwd(lambda s: rate(switched(s), [(2 * s) ** 0.5]))(1.0) == 0
     assert jax.grad(lambda s: rate(switched(jax.lax.stop_gradient(s))))(1.0) == 0
+
+
+def test_traced_knots_on_another_clock_have_a_derivative_unless_they_repeat():
+    @jax.jit
+    def value_and_slope(switch, ramp):
+        def log_survival(switch):
+            protocol = ajc.Protocol([0, switch, switch + ramp, 4], [1, 1, 3, 3])
+            generator = ajc.from_rates(
+                [0], [1], lambda t: 2 * t * protocol(t**2)[None], num_states=2
+            )
+            solution = ajc.propagate(generator, [1, 0], [0, 2], atol=1e-14, throw=False)
+            return jnp.log(solution.values[-1, 0]), solution
+
+        return jax.value_and_grad(log_survival, has_aux=True)(switch)
+
+    (value, _), slope = value_and_slope(1.0, 0.5)
+    np.testing.assert_allclose([value, slope], [-9.5, 2], rtol=1e-4)
+    (_, solution), slope = value_and_slope(1.0, 0.0)
+    assert np.isnan(slope) and "pass their times as `breakpoints`" in solution.message
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,10 @@
 """Every analysis over a horizon, on random chains whose answers are products of exponentials."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 import scipy.stats
@@ -19,7 +22,9 @@ from random_problems import (
     exact_distribution,
     exact_generator,
     flow,
+    fractions,
     rounded,
+    solve_exactly,
 )
 
 import ajcjax as ajc
@@ -110,6 +115,52 @@ def test_jump_kernel(tolerance):
     def reference(x):
         rates = x.rates(x.times[1])
         return {"kernel": Expected(rates * np.exp(-hazards(x)[1])[:, None], 1e-2 * rates, 0)}
+
+    check(driven, solve, reference, SLACK * tolerance)
+
+
+def galerkin_matrix(x):
+    """The paper's closed form, and the chance of waiting from each cell to the end of each."""
+    lengths, cells = np.diff(x.times)[:, None, None], range(len(x.times) - 1)
+    rates = lengths * np.array([x.rates(t) for t in rounded((x.times[1:] + x.times[:-1]) / 2)])
+    z = np.vectorize(mpmath.mpf, [object])(rates.sum(axis=2))
+    with mpmath.workdps(80):
+        phi1 = np.vectorize(lambda z: -mpmath.expm1(-z) / z if z else 1, [object])(z)
+        phi2 = np.vectorize(lambda z, p: (1 - p) / z if z else 0.5, [object])(z, phi1)
+    z, phi1, phi2 = (array.astype(float) for array in (z, phi1, phi2))
+    matrix, waiting = np.zeros((len(z), SIZE, len(z), SIZE)), np.zeros((len(z), len(z), SIZE))
+    for k, m in itertools.combinations_with_replacement(cells, 2):
+        before = phi1[k] * np.exp(-z[k + 1 : m].sum(axis=0))
+        matrix[k, :, m] = (phi2[k] if k == m else before * phi1[m])[:, None] * rates[m]
+        waiting[k, m] = phi1[k] if k == m else before * np.exp(-z[m])
+    return matrix.reshape(z.size, z.size), waiting
+
+
+def test_jump_operator(tolerance):
+    def solve(x):
+        jump = ajc.JumpOperator(x.generator(), x.times, throw=False)
+        mass = jnp.zeros((jump.num_cells, SIZE)).at[0].set(x.initial)
+        return {
+            "matrix": jump.to_bcoo().todense(),
+            "apply": jump.apply(mass).ravel(),
+            "adjoint": jump.adjoint(1 - mass).ravel(),
+            "survival": jump.survival(),
+            "distribution": jump.synchronize(jump.activity(mass)),
+        }
+
+    def reference(x):
+        matrix, waiting = galerkin_matrix(x)
+        mass = np.append(x.initial, np.zeros(len(matrix) - SIZE))
+        # The chance of no further jump is summed apart, as it may lie below the rounding of 1.
+        leaving = np.diag(fractions(matrix).sum(axis=1) + fractions(waiting[:, -1].ravel()))
+        activity = solve_exactly((leaving - fractions(matrix)).T, fractions(mass)).astype(float)
+        return {
+            "matrix": chances(matrix, 1e-6),
+            "apply": chances(mass @ matrix, 1e-6),
+            "adjoint": chances(matrix @ (1 - mass)),
+            "survival": chances(waiting[:, -1], 1e-6),
+            "distribution": chances(np.einsum("ki,kmi->mi", activity.reshape(-1, SIZE), waiting)),
+        }
 
     check(driven, solve, reference, SLACK * tolerance)
 

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+from landscape_references import MINIMA, SADDLES, network_chain, write_database
 from numpy.testing import assert_allclose
 from random_problems import SEEDS, SIZE, Expected, chances, check, fractions, random_rates, rounded
 from references import sqra_matrix
@@ -62,6 +63,22 @@ def test_the_origin_of_a_potential_changes_no_rate(tolerance):
         for generator in grid.generator(beta), ajc.sqra_graph(shifted.ravel(), beta, links):
             assert_allclose(generator.matrix().todense(), sqra_matrix(energy, beta, 1), tolerance)
         assert_allclose(grid.equilibrium(beta), softmax(-beta * energy.ravel()), tolerance)
+
+
+def test_a_network_with_any_origin_and_numbering(tolerance, tmp_path):
+    for seed in SEEDS:
+        random = np.random.default_rng(seed)
+        minima, saddles, beta = MINIMA.copy(), SADDLES.copy(), 10 ** random.uniform(-1, 1.2)
+        origins = random.choice([-1, 0, 1], 2) * 10 ** random.uniform(0, 6, 2)
+        for rows in minima, saddles:
+            rows[:, :2] += origins + random.uniform(-0.1, 0.1, (len(rows), 2))
+        order = random.permutation(len(minima))
+        minima, saddles[:, 3:] = minima[order], np.argsort(order)[np.int32(saddles[:, 3:]) - 1] + 1
+        network = ajc.read_network(write_database(tmp_path, minima, saddles), component="all")
+        exact = network_chain(minima, saddles)
+        found = network.generator(beta).matrix().todense(), network.equilibrium(beta)
+        assert_allclose(found[0], exact.matrix(beta).toarray(), tolerance, 1e-30, err_msg=f"{seed}")
+        assert_allclose(found[1], exact.equilibrium(beta), tolerance, 1e-30, err_msg=f"{seed}")
 
 
 def test_sums_and_multiples_of_matrices(tolerance):
