@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._graph import Graph
 from .._support.inputs import default_float, float_dtype, to_device
+from .._support.meshes import concatenate
 from .._support.status import Status, enforce, first_failure, flag, raise_if_known
 from .._support.tracing import is_traced
 from .._support.unstable import BCOO
@@ -103,7 +104,7 @@ class Generator(RateSource):
         states = np.arange(self.num_states, dtype=np.int32)
         rows, columns = (np.concatenate([ends, states]) for ends in self._graph.pairs[:2])
         order = np.lexsort((columns, rows))
-        data = jnp.concatenate([off_diagonal, diagonal])[order]
+        data = concatenate([off_diagonal, diagonal])[order]
         return sorted_bcoo(data, rows[order], columns[order], self.num_states)
 
 

@@ -4,13 +4,13 @@ import abc
 import math
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._graph import Graph
 from .._graph.layout import add_up
+from .._support.compiling import Jittable
 from .._support.inputs import namespace
 from .._support.status import Status, first_failure, flag, raise_if_known
 from .._support.tracing import is_traced
@@ -21,7 +21,7 @@ Time = Float[ArrayLike, ""]
 TIME_ROUNDING = 8  # in units of eps: what a few operations leave in a time
 
 
-class RateSource(eqx.Module):
+class RateSource(Jittable):
     """The contract between a generator and the rest of the package.
 
     An underscore here hides a member from users, to whom nothing of this is promised. Any package

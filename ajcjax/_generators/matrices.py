@@ -20,6 +20,7 @@ from .._support.inputs import (
     require_distinct,
     to_device,
 )
+from .._support.meshes import automatically_sharded, stack
 from .._support.reductions import count_up_to
 from .._support.status import Status, first_failure, flag, raise_if_known
 from .._support.tracing import is_traced
@@ -75,6 +76,7 @@ def _add_up(values: Any, bins: np.ndarray, size: int) -> Any:
     return np.bincount(bins, values, size)
 
 
+@automatically_sharded
 def _matrix_status(graph: Graph, rates: Any, diagonal: Any, eps: float) -> Any:
     """Tell a generator from its transpose, a transition matrix and a wrong diagonal."""
     xp, size = namespace(rates, diagonal), graph.num_states
@@ -166,9 +168,10 @@ def _tabulate(matrices: Sequence[Any], names: Sequence[str]) -> Tabulated:
                 status = _matrix_status(graph, rates[-1], diagonals[-1], eps)
             raise_if_known(status, _locate_fault(status, graph, rates[-1], diagonals[-1], name))
 
-    xp = namespace(rates)
-    table = TimeFunction(to_device(xp.stack(rates), dtype), "matrix")
-    return Tabulated(table, jnp.stack(diagonals).astype(dtype) if xp is jnp else None, graph)
+    if not is_traced(rates):
+        return Tabulated(TimeFunction(to_device(np.stack(rates), dtype), "matrix"), None, graph)
+    table = TimeFunction(stack(rates).astype(dtype), "matrix")
+    return Tabulated(table, stack(diagonals).astype(dtype), graph)
 
 
 def _locate_fault(status: int, graph: Graph, rates: Any, diagonal: Any, name: str) -> str:

@@ -5,7 +5,9 @@ fresh lambda with the same code and new numbers reuse a compiled solve.
 """
 
 import contextlib
-from collections.abc import Callable, Hashable
+import functools
+import pickle
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -25,18 +27,20 @@ from .._support.inputs import (
     require_distinct,
     to_device,
 )
+from .._support.meshes import concatenate, explicit_axes, explicitly_sharded
+from .._support.program_keys import all_equations, equation_key
+from .._support.reverse_only import ReverseOnly
 from .._support.tracing import is_traced, manual_axes, varying
-from .._support.unstable import VARYING_MARK, ClosedJaxpr, Literal, apply_equation
+from .._support.unstable import (
+    CUSTOM_VJP,
+    VARYING_MARK,
+    ClosedJaxpr,
+    Literal,
+    apply_equation,
+    is_tracing,
+)
+from .kinks import warn_of_kinks
 from .switching_times import switching_times
-
-
-def _parameter_key(value: Any) -> Hashable:
-    """What cannot be hashed is compared by identity: at worst that compiles again."""
-    try:
-        hash(value)
-    except TypeError:
-        return id(value)
-    return value
 
 
 def _would_be_repeated(equation: Any, follows_time: bool) -> bool:
@@ -51,14 +55,22 @@ class _Program:
 
     def __init__(self, steps: list[tuple[Any, tuple[int, ...]]], output: int, inputs: tuple):
         self.steps, self.output = steps, output
-        operations = tuple(
-            (eqn.primitive, reads, tuple((k, _parameter_key(v)) for k, v in eqn.params.items()))
-            for eqn, reads in steps
-        )
-        self._key = (inputs, operations, output)
+        operations = tuple((equation_key(eqn), reads) for eqn, reads in steps)
+        self._mesh_axes = explicit_axes()
+        self._key = (inputs, operations, output, self._mesh_axes)
         self._hash = hash(self._key)
+        self.source: tuple[Callable, bool] | None = None  # with the x64 setting, for `pickle`
+
+    @functools.cached_property
+    def has_reverse_rule(self) -> bool:
+        own = [eqn for eqn, _ in self.steps]
+        inner = all_equations([list(eqn.params.values()) for eqn in own])
+        return any(eqn.primitive.name == CUSTOM_VJP for eqn in (*own, *inner))
 
     def __call__(self, *inputs: Array) -> Array:
+        return explicitly_sharded(self._run, self._mesh_axes)(*inputs)
+
+    def _run(self, *inputs: Array) -> Array:
         values, varies = list(inputs), [False] * (len(inputs) - 1) + [True]
         for eqn, reads in self.steps:
             results = varying([values[i] for i in reads])
@@ -83,6 +95,28 @@ class _Program:
             (eqn.primitive.name, reads, sorted(eqn.params.items())) for eqn, reads in self.steps
         ]
         return f"Program({value_digest([steps, self.output])})"
+
+    def __deepcopy__(self, _: dict) -> "_Program":
+        return self
+
+    def __reduce__(self) -> tuple:
+        if self.source is None:
+            raise pickle.PicklingError(
+                "This generator was built inside a JAX transformation, so it has no function to "
+                "pickle. Pickle its parameters, and build it again."
+            )
+        return _traced_again, (*self.source, repr(self))
+
+
+def _traced_again(function: Callable, has_x64: bool, expected: str) -> _Program:
+    with jax.enable_x64(has_x64):
+        program = TimeFunction(function, "rates").program
+    if program is None or repr(program) != expected:
+        raise pickle.UnpicklingError(
+            f"{function!r} no longer does the operations that it did when this generator was "
+            "pickled, or JAX has changed. Build the generator again."
+        )
+    return program
 
 
 def trace(function: Callable, name: str, example: Any) -> ClosedJaxpr:
@@ -158,8 +192,11 @@ class TimeFunction(eqx.Module):
         if callable(value):
             traced = trace(value, name, 0.0)
             self.program, self.constants = as_program(traced, prune=True)
+            if not is_tracing():  # or it could keep tracers alive
+                self.program.source = value, default_float() == np.float64
             example = traced.out_avals[0]
             self.shape = example.shape
+            warn_of_kinks(traced, name, self.constants)
             if own is None:
                 called = switching_times(traced, name, are_listed=breakpoints is not None)
         else:
@@ -179,7 +216,8 @@ class TimeFunction(eqx.Module):
     def __call__(self, t: Float[ArrayLike, ""]) -> Float[Array, "..."]:
         if self.program is None:
             return self.constants[0]
-        value = self.program(*self.constants, jnp.asarray(t, default_float()))
+        program = ReverseOnly(self.program) if self.program.has_reverse_rule else self.program
+        value = program(*self.constants, jnp.asarray(t, default_float()))
         return jnp.asarray(value, self.dtype or default_float())
 
 
@@ -191,7 +229,7 @@ def join_breakpoints(*groups: Any) -> Float[Array, " breakpoints"]:
             raise ValueError("`breakpoints` holds NaN. List the times at which the rates jump.")
         require_distinct(joined, "breakpoints")
         return to_device(joined, default_float())
-    return jnp.concatenate([to_device(array, default_float()) for array in arrays])
+    return concatenate([to_device(array, default_float()) for array in arrays])
 
 
 def common_dtype(*dtypes: np.dtype | None) -> np.dtype | None:

@@ -3,6 +3,7 @@
 #include <optional>
 
 #include "cascade.h"
+#include "interrupts.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace ffi = xla::ffi;
@@ -165,8 +166,14 @@ Runner runner(Index lanes, bool has_one_matrix) {
   return lanes == 4 ? pick(Lanes<T, 4>()) : lanes == 8 ? pick(Lanes<T, 8>()) : pick(Lanes<T, 16>());
 }
 
-ffi::Error run(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::RemainingRets results,
-               Settings settings) {
+ffi::Error check_interrupts(ffi::RunId id) {
+  if (!Interrupts::stop(id.run_id)) return ffi::Error::Success();
+  return {ffi::ErrorCode::kCancelled, "The solve was interrupted."};
+}
+
+ffi::Error run(ffi::RunId id, ffi::ThreadPool pool, ffi::RemainingArgs arguments,
+               ffi::RemainingRets results, Settings settings) {
+  if (ffi::Error error = check_interrupts(id); error.failure()) return error;
   const auto shape = (*results.get<ffi::AnyBuffer>(0))->dimensions();
   Index members = 1;
   for (std::size_t axis = 0; axis + 1 < shape.size(); ++axis) members *= shape[axis];
@@ -191,9 +198,19 @@ ffi::Error run(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Remainin
   return ffi::Error::Success();
 }
 
+XLA_FFI_DEFINE_HANDLER(kHandler, run,
+                       ffi::Ffi::Bind()
+                           .Ctx<ffi::RunId>()
+                           .Ctx<ffi::ThreadPool>()
+                           .RemainingArgs()
+                           .RemainingRets()
+                           .Attrs<Settings>());
+
+// Its result is its argument, in place.
 XLA_FFI_DEFINE_HANDLER(
-    kHandler, run,
-    ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().RemainingArgs().RemainingRets().Attrs<Settings>());
+    kPoll,
+    [](ffi::RunId id, ffi::RemainingArgs, ffi::RemainingRets) { return check_interrupts(id); },
+    ffi::Ffi::Bind().Ctx<ffi::RunId>().RemainingArgs().RemainingRets());
 
 }  // namespace
 }  // namespace ajcjax
@@ -203,6 +220,12 @@ XLA_FFI_DEFINE_HANDLER(
 // The name changes with the meaning of any argument, as compiled programs outlive a release.
 extern "C" XLA_FFI_Error* ajcjax_cell_v1(XLA_FFI_CallFrame* frame) {
   return ajcjax::kHandler(frame);
+}
+
+extern "C" XLA_FFI_Error* ajcjax_poll_v1(XLA_FFI_CallFrame* frame) { return ajcjax::kPoll(frame); }
+
+extern "C" void ajcjax_connect(const ajcjax::Python* python) {
+  ajcjax::Interrupts::connect(*python);
 }
 
 // Of the instruction sets that CMakeLists.txt builds for, the widest that this processor has.

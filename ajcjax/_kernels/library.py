@@ -1,5 +1,6 @@
 """Finding the compiled kernels, which are absent if no compiler worked at installation."""
 
+import _signal  # type: ignore
 import ctypes
 import os
 import sys
@@ -10,7 +11,7 @@ import jax
 
 from .._support.operation import Target
 
-TARGET_NAME = "ajcjax_cell_v1"
+TARGET_NAME, POLL_NAME = "ajcjax_cell_v1", "ajcjax_poll_v1"
 _SWITCH = "AJCJAX_KERNELS"  # "0" turns them off; an instruction set's name asks for that one
 
 
@@ -36,8 +37,18 @@ def instruction_set() -> str | None:
     name = wanted if wanted in usable else usable[0]
     if (library := _load(name)) is None:
         name, library = "generic", generic
-    jax.ffi.register_ffi_target(TARGET_NAME, jax.ffi.pycapsule(library[TARGET_NAME]), "cpu")
+    for target in TARGET_NAME, POLL_NAME:
+        jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(library[target]), "cpu")
+    _connect(library)
     return name
+
+
+def _connect(library: ctypes.CDLL) -> None:
+    """Fill in `Python` of `interrupts.h`."""
+    names = "Py_IsInitialized PyGILState_Ensure PyGILState_Release PyObject_CallFunction Py_DecRef"
+    fields = [ctypes.cast(ctypes.pythonapi[name], ctypes.c_void_p).value for name in names.split()]
+    fields += id(_signal.getsignal), id(_signal.default_int_handler)
+    library.ajcjax_connect((ctypes.c_void_p * len(fields))(*fields))
 
 
 def runs_kernels(target: Target) -> bool:

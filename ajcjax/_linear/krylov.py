@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._kernels import interruptible
 from .._support.reductions import reduce_together, scrambled, total
 from .._support.tracing import while_any
 
@@ -88,7 +89,7 @@ def bicgstab(
         beta = jnp.where(error > 1, _ratio(overlap, state.overlap) * _ratio(alpha, omega), 0)
         direction = residual + beta * (state.direction - omega * image)
         error = jnp.where(live, error, state.error)
-        products = state.products + 2 * live
+        products = interruptible(state.products, right.size) + 2 * live
         return _State(solution, residual, direction, overlap, error, memo, products)
 
     error = jnp.where(size == 0, 0, jnp.inf).astype(right.dtype)

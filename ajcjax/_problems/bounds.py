@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from .._support.compiling import compiled
+
 Rows = Float[Array, "times ... states"]
 
 
@@ -19,21 +21,21 @@ def clip_values(values: Array, low: ArrayLike, high: ArrayLike) -> Array:
 clip_values.defjvp(lambda primals, tangents: (clip_values(*primals), tangents[0]))
 
 
-@jax.jit
+@compiled
 def keep_sign(values: Rows, initial: Float[Array, "... states"]) -> Rows:
     """What is linear in a vector without negative entries, with positive weights, has none."""
     is_mass = (initial >= 0).all(axis=-1, keepdims=True)[None]
     return clip_values(values, jnp.where(is_mass, 0, -jnp.inf), jnp.inf)
 
 
-@jax.jit
+@compiled
 def within_mass(values: Rows, initial: Float[Array, "... states"]) -> Rows:
     """No state gathers more than all the mass of either sign."""
     parts = jnp.minimum(initial, 0), jnp.maximum(initial, 0)
     return clip_values(values, *(part.sum(axis=-1, keepdims=True)[None] for part in parts))
 
 
-@jax.jit
+@compiled
 def within_range(values: Rows, outcomes: Float[Array, "... outcomes"]) -> Rows:
     """A mean lies between the least outcome and the greatest."""
     ends = outcomes.min(axis=-1, keepdims=True), outcomes.max(axis=-1, keepdims=True)

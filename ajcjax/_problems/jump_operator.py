@@ -13,6 +13,7 @@ from .._cell import cell_equation, gauss_basis
 from .._cell.cell import to_rounding
 from .._generators.base import Generator, as_generator, invalid, sorted_bcoo, working_dtype
 from .._linear import LinearSolver, RightSide, linear_solver
+from .._support.compiling import Jittable, compiled
 from .._support.inputs import as_state_values, as_times, finite_status, refuse_if_huge, times_status
 from .._support.status import Status, enforce, first_failure, flag
 from .._support.tracing import varying
@@ -87,7 +88,7 @@ def _factors(block: _Block, unused: Vector, _: None) -> tuple[Vector, tuple]:
     return unused, (rates, block.stay, block.phi1, block.phi2)
 
 
-@eqx.filter_jit
+@compiled
 def _scan(
     generator: Generator, times: Array, step: Step, forward: bool, edge: Vector, rows: Any
 ) -> tuple[Any, Int[Array, ""]]:
@@ -119,7 +120,7 @@ def _scan(
     )
 
 
-class JumpOperator(eqx.Module):
+class JumpOperator(Jittable):
     """`J[(k, i), (l, j)]`: the chance that the next jump goes to state j in cell l, after an
     arrival in state i at a uniformly random time in cell k.
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .meshes import replicated
 from .reductions import all_finite
 from .status import X64_REMEDY, Status, flag, raise_if_known
 from .tracing import is_traced
@@ -47,6 +48,7 @@ def as_real(value: Any, name: str) -> Any:
         array = namespace(value).asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"`{name}` must be a rectangular array of real numbers.") from error
+    array = replicated(array) if is_traced(array) else array
     if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
         raise ValueError(f"`{name}` must be an array of real numbers, not of {array.dtype}.")
     return array
@@ -73,7 +75,7 @@ def to_device(array: Any, dtype: np.dtype) -> Array:
     if is_traced(array):
         return jax.lax.convert_element_type(array, dtype)
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
-        return jnp.asarray(np.asarray(array, dtype))
+        return jax.device_put(np.array(array, dtype))  # `jnp.asarray` compiles for each shape
 
 
 def as_times(times: Any) -> Float[Array, " times"]:

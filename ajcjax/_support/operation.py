@@ -17,6 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .compiling import forgetful_jit, usual_rules
+from .meshes import automatically_sharded, leading_axis
 from .tracing import varying
 from .unstable import Primitive, ad, batching, lowering_platform, mlir, with_type
 
@@ -34,6 +36,7 @@ class Operation(abc.ABC):
     """Fields are static. Arguments and results are pytrees of arrays, and in a tangent or a
     cotangent None stands for zero."""
 
+    @usual_rules()
     def __call__(self, *arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
         leaves = varying([jnp.asarray(leaf) for leaf in leaves])
@@ -74,6 +77,7 @@ def add_tangents(*trees: Any) -> Any:
 class _Batch(NamedTuple):
     size: int
     operands: tuple[bool, ...]  # which ones have this axis. All results have it.
+    mesh_axes: Any  # over which it is sharded
 
 
 class _Call(NamedTuple):
@@ -88,10 +92,15 @@ class _Call(NamedTuple):
 
     def mapped(self, function: Callable) -> Callable:
         """`function(like the operands, like them again, like the results)` over the batches."""
-        for size, operands in reversed(self.batches):
-            axes = [0 if batched else None for batched in operands]
-            function = jax.vmap(function, (axes, axes, 0), axis_size=size)
+        for batch in reversed(self.batches):
+            axes = [0 if batched else None for batched in batch.operands]
+            function = jax.vmap(function, (axes, axes, 0))
         return function
+
+    @property
+    def sharding(self) -> jax.P:
+        """Of the results."""
+        return jax.P(*(batch.mesh_axes for batch in self.batches))
 
 
 def _leaves_at(structure: Any, tree: Any) -> list[Array | None]:
@@ -112,10 +121,11 @@ def _compute(*operands: Array, call: _Call, target: Target) -> Any:
     def compute(leaves: list, *_: Any) -> Any:
         return varying(call.operation.compute(target, *call.arguments(leaves)))
 
-    return call.mapped(compute)(list(operands), [None] * len(operands), None)
+    mapped = automatically_sharded(call.mapped(compute), call.sharding)
+    return mapped(list(operands), [None] * len(operands), None)
 
 
-_compiled = jax.jit(_compute, static_argnames=("call", "target"))
+_compiled = forgetful_jit(_compute)
 
 
 def _reported(call: _Call, computed: Any) -> list[Array]:
@@ -125,6 +135,7 @@ def _reported(call: _Call, computed: Any) -> list[Array]:
     return jax.tree.leaves(report(computed))
 
 
+@usual_rules()
 def _run(*operands: Array, call: _Call) -> list[Array]:
     """Outside `jit`. JAX runs a program where its committed operands are."""
     placed = (x for x in operands if getattr(x, "committed", False))
@@ -132,6 +143,7 @@ def _run(*operands: Array, call: _Call) -> list[Array]:
     return _reported(call, _compiled(*operands, call=call, target=Target(platform)))
 
 
+@usual_rules()
 def _lower(context: Any, *operands: Any, call: _Call) -> Any:
     platform, is_exported = lowering_platform(context)
     target = Target(platform, is_exported=is_exported)
@@ -145,14 +157,18 @@ def _lower(context: Any, *operands: Any, call: _Call) -> Any:
 def _result_types(*operands: Any, call: _Call) -> list:
     sizes = tuple(batch.size for batch in call.batches)
     # Inside `shard_map`, all operands and results differ between the devices.
-    return [with_type(operands[0], (*sizes, *shape), dtype) for shape, dtype in call.result_types]
+    like = min(operands, key=lambda operand: operand.sharding.mesh.empty)
+    return [
+        with_type(like, (*sizes, *shape), dtype, call.sharding)
+        for shape, dtype in call.result_types
+    ]
 
 
 def _batch(operands: Sequence[Array], axes: Sequence[int | None], *, call: _Call) -> tuple:
     pairs = list(zip(operands, axes, strict=True))
-    size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
-    batch = _Batch(size, tuple(axis is not None for axis in axes))
     moved = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
+    example = next(x for x, axis in zip(moved, axes, strict=True) if axis is not None)
+    batch = _Batch(len(example), tuple(axis is not None for axis in axes), leading_axis(example))
     results = _primitive.bind(*moved, call=call._replace(batches=(batch, *call.batches)))
     return results, [0] * len(results)
 
@@ -161,6 +177,7 @@ def _nonzero(tangents: Sequence) -> list[Array | None]:
     return [None if type(t) is ad.Zero or t.dtype == jax.dtypes.float0 else t for t in tangents]
 
 
+@usual_rules()
 def _jvp(operands: Sequence[Array], tangents: Sequence, *, call: _Call) -> tuple:
     def rule(leaves: list, tangents: list, _: None) -> tuple[list, list]:
         result, tangent = call.operation.jvp(call.arguments(leaves), call.arguments(tangents))
@@ -173,6 +190,7 @@ def _jvp(operands: Sequence[Array], tangents: Sequence, *, call: _Call) -> tuple
     ]
 
 
+@usual_rules()
 def _transpose(cotangents: Sequence, *operands: Any, call: _Call) -> list:
     wanted = [ad.is_undefined_primal(operand) for operand in operands]
     known = [

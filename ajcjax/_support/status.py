@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
+from .compiling import usual_rules
 from .tracing import is_traced
 
 Tree = TypeVar("Tree")
@@ -216,6 +217,7 @@ def _depending_on_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return _depending_on(*primals), tangent
 
 
+@usual_rules()
 def enforce(results: Tree, status: Int[Array, ""], throw: bool, inputs: Any = None) -> Tree:
     """Make a failure impossible to miss: raise, or turn values and gradients into NaN.
 

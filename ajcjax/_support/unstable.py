@@ -16,7 +16,7 @@ from jax.custom_batching import custom_vmap
 from jax.experimental import multihost_utils
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from jax.experimental.sparse import BCOO, BCSR
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, find_top_trace, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
@@ -40,10 +40,18 @@ __all__ = [
 # How the warnings of the persistent cache begin.
 CACHE_UNREADABLE = "Error reading persistent compilation cache"
 CACHE_UNWRITABLE = "Error writing persistent compilation cache"
+CUSTOM_VJP = "custom_vjp_call"  # the name of a primitive
+# Where an equation holds the Python functions of a custom rule.
+RULE_PARAMETERS = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
 VARYING_MARK = "pvary"  # the primitive that `shard_map` inserts
 # An error raised under `jit` reaches us wrapped in one of JAX's, so only its name is left.
 _RAISED = re.compile(r"(?:EquinoxRuntimeError|SolveError)(?::\s*|$)")
 _CALLBACK_LOGGER = "jax._src.callback"
+
+
+def is_tracing() -> bool:
+    """Whether any transformation is under way."""
+    return type(find_top_trace(())).__name__ != "EvalTrace"
 
 
 def varying_axes(array: Array) -> frozenset[str]:
@@ -51,9 +59,9 @@ def varying_axes(array: Array) -> frozenset[str]:
     return jax.typeof(array).mat.varying
 
 
-def with_type(like: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+def with_type(like: Any, shape: tuple[int, ...], dtype: Any, spec: jax.P) -> Any:
     """An abstract array that differs between the same devices as `like`."""
-    return like.update(shape, dtype, weak_type=False, sharding=like.sharding.update(spec=jax.P()))
+    return like.update(shape, dtype, weak_type=False, sharding=like.sharding.update(spec=spec))
 
 
 def lowering_platform(context: Any) -> tuple[str, bool]:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from .._kernels import interruptible
 from .._support.operation import Operation, Target, add_tangents
 from .._support.reductions import all_finite
 from .._support.status import Status, enforce, first_failure, flag
@@ -39,7 +40,7 @@ class _Value(Operation):
         return empty_sweep(problem, scheme.linear_solver, status), residuals
 
     def compute(self, target: Target, problem: Problem, scheme: Scheme, status: Array) -> tuple:
-        sweep, record = scheme.value(target, problem, status, self.mask)
+        sweep, record = scheme.value(target, problem, interruptible(status), self.mask)
         return sweep, None if self.mask is None else _Residuals(record, sweep.status)
 
     def jvp(self, arguments: tuple, tangents: tuple) -> tuple[Any, Any]:

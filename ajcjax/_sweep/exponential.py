@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._cell.cell import Scalar, Vectors
 from .._graph.layout import Layout
+from .._kernels import interruptible
 from .._support.tracing import largest_member, select, varying, while_any
 
 Rates = Float[Array, "rows columns"]
@@ -55,7 +56,8 @@ def _last_weight(mean: Scalar, tail: Scalar) -> _Weight:
         return (weight.jumps < mean) | (rest > tail * (weight.jumps + 1 - mean))
 
     first = _Weight(jnp.int32(0), -mean, 0 * mean)
-    return while_any(active, lambda weight: select(active(weight), weight.up(mean), weight), first)
+    last = while_any(active, lambda weight: select(active(weight), weight.up(mean), weight), first)
+    return last._replace(jumps=interruptible(last.jumps))
 
 
 def _jump_chain(layout: Layout, rates: Rates, forward: bool) -> tuple[Callable, Scalar]:
@@ -96,7 +98,7 @@ def exponential(
 
     # With two products in a pass, XLA alternates between two buffers and copies neither.
     def two_steps(index: Count, state: tuple) -> tuple:
-        even = 2 * (pairs - 1 - index)
+        even = 2 * (pairs - 1 - interruptible(index, start.size))
         return step(even, *step(even + 1, *state))
 
     weight, total = _repeat(pairs, two_steps, (last, jnp.zeros_like(start)))
@@ -121,6 +123,7 @@ def _fold_descending(
     count = (end - first + stride - 1) // stride
 
     def keep(index: Count, powers: Array) -> Array:
+        index = interruptible(index, powers[0].size)
         power = _repeat(stride * _BLOCK // 2, lambda _, x: chain(chain(x)), powers[index])
         return lax.dynamic_update_index_in_dim(powers, power, index + 1, 0)
 

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from .._cell.cell import Vectors
 from .._generators import Generator
 from .._linear import LinearSolver, linear_solver
+from .._support.compiling import compiled
 from .._support.fusion import unfoldable
 from .._support.inputs import finite_status, refuse_if_huge, times_status
 from .._support.status import Status, first_failure, flag
@@ -97,7 +97,7 @@ def _problem(
     return Problem(system, timeline, initial, signed, passed.astype(jnp.int32))
 
 
-@eqx.filter_jit
+@compiled
 def _prepare(
     system: System,
     initial: Vectors,

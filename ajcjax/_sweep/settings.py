@@ -9,6 +9,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._support.compiling import usual_rules
 from .._support.inputs import as_real, namespace, to_device
 from .._support.status import Status, raise_if_known
 from .._support.tracing import is_traced
@@ -82,11 +83,12 @@ def make_settings(
 
 
 def solver(function: Function) -> Function:
-    """Spell out a public function's `**options` for `help`, notebooks and the manual."""
+    """Mark a public function. Its `**options` are spelt out for `help` and the manual."""
     signature, shared = inspect.signature(function), inspect.signature(make_settings).parameters
     own = [p for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD]
     keyword_only = inspect.Parameter.KEYWORD_ONLY
     added = [shared[name].replace(kind=keyword_only) for name in Options.__annotations__]
+    function = usual_rules()(function)
     vars(function)["__signature__"] = signature.replace(parameters=[*own, *added])
     return function
 

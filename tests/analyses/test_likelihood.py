@@ -119,6 +119,19 @@ def test_time_dependent_rates_with_a_jump_covariates_and_censoring(visits):
     np.testing.assert_allclose(values, reference(visits, rates, chances), atol=1e-6)
 
 
+def test_a_data_frame_gives_its_covariates_by_name_or_as_rows(visits):
+    expected = reference(visits, lambda t, dose: RATES * np.exp(dose))
+    for covariates, dose in (visits, lambda row: row["dose"]), (visits[["dose"]], jnp.sum):
+
+        def generator(row, dose=dose):
+            return illness(RATES * jnp.exp(dose(row)))
+
+        found = of_visits(generator, visits, covariates=covariates).values
+        np.testing.assert_allclose(found, expected, atol=1e-7)
+    with pytest.raises(ValueError, match="no column 'age'.*'dose'"):
+        of_visits(lambda row: illness() * row["age"], visits, covariates=visits)
+
+
 def test_weibull_survival_and_its_tangent():
     ends, died = np.array([0.3, 2.0, 1.1]), np.array([1, 0, 1])
     times, states = np.c_[0 * ends, ends].ravel(), np.c_[0 * died, died].ravel()

@@ -4,12 +4,12 @@ In orthonormal coordinates k-means seeks the sets whose indicators lie closest t
 functions. Sets and memberships depend on that span alone, so repeated singular values do no harm.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._support.compiling import compiled
 from ..._support.tracing import while_any
 from ..composite import ratio
 from .singular import ROUNDING, product, root
@@ -85,7 +85,7 @@ def memberships(
     return jnp.where(labels[None] >= 0, ratio(fitted, fitted.sum(axis=0, keepdims=True)), 0)
 
 
-@eqx.filter_jit
+@compiled
 def partition(
     functions: Float[Array, "times sets-1 states"], density: Float[Array, "times states"]
 ) -> Int[Array, "times states"]:

@@ -2,7 +2,6 @@
 
 from typing import Any, Unpack
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -12,6 +11,7 @@ from ..._generators.base import Generator, as_generator, working_dtype
 from ..._problems.bounds import clip_values
 from ..._problems.distribution import as_distribution
 from ..._problems.solution import Result
+from ..._support.compiling import compiled
 from ..._support.inputs import as_count, as_output_times, namespace
 from ..._support.status import Status, enforce, first_failure, flag
 from ..._support.tracing import is_traced
@@ -56,7 +56,7 @@ class CoherentSets(Result):
     stats: Stats
 
 
-@eqx.filter_jit
+@compiled
 def _fields(found: Singular, labels: Array, values: Array, settings: Settings) -> dict[str, Array]:
     """From a sweep of the density, the left singular functions, and the mass in each set.
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._cell.cell import Vectors
 from ..._generators import Generator
+from ..._support.compiling import compiled
 from ..._support.packing import while_packed
 from ..._support.reductions import scrambled
 from ..._support.status import Status, enforce, first_failure, flag
@@ -134,7 +135,7 @@ def _rayleigh_ritz(basis: Vectors, images: Vectors) -> tuple[Vectors, Vectors, A
     return product(rotation, basis), product(rotation, images), -values[:, None]
 
 
-@eqx.filter_jit
+@compiled
 def _lanczos(transfer: Transfer, count: int, settings: Settings, status: Array) -> Singular:
     """Block Lanczos with thick restarts. A block finds repeated values; a single vector cannot.
 
@@ -198,7 +199,7 @@ class _Descent(NamedTuple):
     status: Int[Array, ""]
 
 
-@eqx.filter_jit
+@compiled
 def _gradient(
     found: Singular, by_means: Array, perturbed: Any, transfer: Transfer, *options: Any
 ) -> Transfer:

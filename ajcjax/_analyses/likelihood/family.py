@@ -1,11 +1,13 @@
 """One generator for each interval, without copies of what they have in common."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ..._generators.base import Generator, as_generator
 from ..._support.unstable import custom_vmap
@@ -47,6 +49,33 @@ def _depends_on(row: Any, tree: Any) -> Any:
     return answers[0]
 
 
+class _Row:
+    """Stands in for a row of a data frame, and notes which columns are asked for by name."""
+
+    def __init__(self, frame: Any):
+        self.frame, self.names = frame, {}
+
+    def __getitem__(self, name: str) -> Any:
+        if not isinstance(name, str):
+            raise TypeError
+        self.names[name] = None
+        return jnp.zeros((), int if np.asarray(self.frame[name]).dtype.kind in "iu" else float)
+
+
+def _named_columns(generator: Callable, covariates: Any) -> dict[str, Any]:
+    """Those of a data frame that `generator` reads by name. Without any, its rows are arrays."""
+    if not hasattr(covariates, "columns"):
+        return {}
+    row = _Row(covariates)
+    with contextlib.suppress(Exception):  # a real fault comes again, with the real rows
+        jax.eval_shape(lambda: generator(row))
+    if missing := [name for name in row.names if name not in covariates.columns]:
+        raise ValueError(
+            f"`covariates` has no column {missing[0]!r}. Use one of {list(covariates.columns)}."
+        )
+    return {name: covariates[name] for name in row.names}
+
+
 def as_family(generator: Any, table: VisitTable, covariates: Any) -> Family:
     if covariates is None:
         if callable(generator):
@@ -66,6 +95,7 @@ def as_family(generator: Any, table: VisitTable, covariates: Any) -> Family:
         own, shared = eqx.partition(built, _depends_on(row, built))
         return Family(shared, own)
 
+    covariates = _named_columns(generator, covariates) or covariates
     try:
         return jax.vmap(member, out_axes=Family(None, 0))(read_covariates(table, covariates))
     except (

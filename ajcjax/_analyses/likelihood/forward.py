@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._graph import Graph
 from ..._problems.bounds import clip_values
+from ..._support.compiling import compiled
 from ..._support.status import Status, first_failure, flag
 from ..._support.tracing import select, varying
 from ..._sweep import Settings, Stats
@@ -122,7 +122,7 @@ def _sum_by_subject(terms: Float[Array, " rows"], data: Data) -> Float[Array, " 
     return jax.ops.segment_sum(jax.ops.segment_sum(terms, groups, size), owners, len(data.firsts))
 
 
-@eqx.filter_jit
+@compiled
 def forward_algorithm(
     family: Family,
     data: Data,

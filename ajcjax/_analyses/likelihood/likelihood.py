@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 from ..._generators.base import Generator, working_dtype
 from ..._problems.distribution import as_distribution
 from ..._problems.solution import Result
+from ..._support.compiling import compiled
 from ..._support.inputs import as_real, as_state_values, default_float, namespace, to_device
 from ..._support.status import InvalidInput, Status, enforce, first_failure, flag, raise_if_known
 from ..._support.tracing import is_traced
@@ -78,7 +79,8 @@ def log_likelihood(
         initial: (N,) or (subjects, N): the distribution at each subject's first time. Without it,
             the result is conditional on the first observation, and if that leaves the state open,
             all states were equally likely before it.
-        covariates: (rows, ...), or a dict of such columns. Each row holds until the subject's next.
+        covariates: (rows, ...), a dict of such columns, or a data frame, whose rows may be read by
+            name or as arrays. Each row holds until the subject's next.
         rtol: The relative error of each observation's chance, however small that is.
         atol: Of the first try. It is lowered where a chance is too small for it.
         method, throw: As for `propagate`.
@@ -185,14 +187,20 @@ class _ImpossibleRows:
         return f"{Status.IMPOSSIBLE_OBSERVATION.message} See row {row}."
 
 
+@compiled
+def _first_row(statuses: Array, rows: Array) -> tuple[Array, Array, Array]:
+    index = jnp.argmax(statuses != 0)
+    return index, statuses[index], rows[index]
+
+
 def _first_fault(
     table: VisitTable, of_input: Array, of_rows: Array, throw: bool
 ) -> tuple[Array, Array]:
     """The status and its row."""
-    index = jnp.argmax(of_rows != 0)
-    status = first_failure(of_input, of_rows[index])
+    index, at_row, row = _first_row(of_rows, table.rows)
+    status = first_failure(of_input, at_row)
     is_at_row = (of_input == 0) & (status != 0)
-    row = jnp.where(is_at_row, jnp.asarray(table.rows)[index], -1).astype(jnp.int32)
+    row = jnp.where(is_at_row, row, -1).astype(jnp.int32)
     is_impossible = status == Status.IMPOSSIBLE_OBSERVATION
     if throw and is_traced(status):
         messages: Any = _ImpossibleRows(len(table.subjects))

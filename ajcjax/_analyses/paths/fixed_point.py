@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._linear.absorbing import Chain, Mask, Vector
+from ..._support.compiling import compiled
 from ..._support.status import Status, enforce, first_failure, flag
 from ..._support.tracing import FULL_PRECISION, select, while_any
 from ..._sweep import Settings, Stats, Sweep, System, run_sweep
@@ -156,7 +157,7 @@ def _over_period(
     return sweep._replace(values=sweep.values[-1 if system.forward else 0, 0])
 
 
-@eqx.filter_jit
+@compiled
 def _solve(
     period: Period,
     unknowns: Unknowns,

@@ -2,7 +2,6 @@
 
 from typing import Any, Unpack
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,6 +12,7 @@ from ..._linear import linear_solver
 from ..._linear.absorbing import Chain, Mask, Vector
 from ..._problems.bounds import clip_values
 from ..._problems.solution import Solution
+from ..._support.compiling import compiled
 from ..._support.inputs import as_output_times, namespace
 from ..._support.status import Status, enforce, first_failure, flag
 from ..._support.tracing import is_traced, varying
@@ -85,7 +85,7 @@ def _mean_chain(system: System, times: Times, settings: Settings) -> tuple[Chain
     return Chain(rates, solver), Chain(scaled, solver), status
 
 
-@eqx.filter_jit
+@compiled
 def _distributions(
     system: System, times: Times, settings: Settings
 ) -> tuple[Unknowns, Vector, Code]:
@@ -99,7 +99,7 @@ def _distributions(
     return Unknowns(free, mean, keeps_sum=True), guess, first_failure(status, several)
 
 
-@eqx.filter_jit
+@compiled
 def _committors(system: Stopped, times: Times, settings: Settings) -> tuple[Unknowns, Vector, Code]:
     mean, chain, status = _mean_chain(system, times, settings)
     ends = jnp.asarray(system.target | system.avoid)[0]

@@ -6,7 +6,6 @@ time.
 
 from typing import Any, Unpack
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,6 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._generators.base import Generator, as_generator, invalid, working_dtype
 from ..._problems.distribution import as_distribution
+from ..._support.compiling import compiled
 from ..._support.inputs import refuse_if_huge
 from ..._support.status import Status, enforce, first_failure, flag
 from ..._support.tracing import is_traced
@@ -34,7 +34,7 @@ Answer = tuple[dict[str, Array], Code, Stats]
 _STATE_FIELDS, _EDGE_FIELDS = 8, 3  # arrays for each time, in the result and on the way to it
 
 
-@eqx.filter_jit
+@compiled
 def _stationary(generator: Generator, source: Mask, target: Mask, settings: Settings) -> Answer:
     chain = WithHistory(generator, source, target)
     mass = stationary.solve_stationary(stationary.distribution_problem, chain, settings)
@@ -51,7 +51,7 @@ def _stationary(generator: Generator, source: Mask, target: Mask, settings: Sett
     return fields, status, total_stats(mass.stats, forward.stats)
 
 
-@eqx.filter_jit
+@compiled
 def _combine(
     system: Arrivals, times: Times, settings: Settings, mass: Sweep, forward: Sweep
 ) -> Answer:
