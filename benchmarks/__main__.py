@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from . import FLOAT32_VARIABLE, drift, driven, growth, network, startup
+from . import FLOAT32_VARIABLE, drift, driven, growth, launches, network, startup
 from .bandwidth import bandwidth
 from .cav import cav
 from .compare import compare
@@ -29,12 +29,13 @@ BENCHMARKS: dict[str, Callable[[Options], None]] = {
     "cav": cav,
     **{f"scaling-{axis}": partial(growth.scaling, axis) for axis in growth.SCALING},
     "bandwidth": bandwidth,
+    **{f"launches-{name}": partial(launches.launches, name) for name in launches.CASES},
     **{name: partial(compare, name) for name in _SLOW},
     **{f"shape-{name}": partial(drift.beside_peers, name) for name in driven.OTHERS},
     **{f"cube-{points}": partial(growth.cube, points) for points in (32, 48, 100)},
     **{f"glass-{spins}": partial(growth.glass, spins) for spins in (14, 16, 20)},
 }
-_ON_REQUEST = [*_SLOW, "shape", "cube-100", "glass-16", "glass-20"]
+_ON_REQUEST = [*_SLOW, "shape", "cube-100", "glass-16", "glass-20", "launches"]
 _ON_REQUEST += ["compile", "second-anneal", "trace-growth", "stiffness", "scaling", "bandwidth"]
 
 

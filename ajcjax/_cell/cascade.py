@@ -8,6 +8,7 @@ later cells that are stiffer start with the next solver. The reach then slowly r
 
 import dataclasses
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -31,17 +32,30 @@ class Cascade(CellSolver):
         return [*turns, (*last, jnp.bool(True))]  # type: ignore
 
     def invert(self, cell: Cell, shared: None, right: RightSide, guess: Nodal) -> Outcome:
-        def attempt(index: int, solver: CellSolver, before: Outcome) -> Outcome:
-            outcome = solver.invert(cell, solver.setup(cell), right, guess)
+        return self._in_turn(cell, right, guess, None)[0]
+
+    def invert_with_differences(
+        self, cell: Cell, shared: None, right: RightSide, guess: Nodal
+    ) -> tuple[Outcome, Edges]:
+        """From the solver that succeeds, while it has its factors."""
+        return self._in_turn(cell, right, guess, cell.graph.layout.differences(guess))
+
+    def _in_turn(self, cell: Cell, right: RightSide, guess: Nodal, differences: Any) -> tuple:
+        def attempt(index: int, solver: CellSolver, before: Outcome) -> tuple:
+            arguments = cell, solver.setup(cell), right, guess
+            if differences is None:
+                outcome, across = solver.invert(*arguments), None
+            else:
+                outcome, across = solver.invert_with_differences(*arguments)
             gave_up = (outcome.status != 0) & (jnp.arange(2) == index)
             reach = jnp.where(gave_up, cell.stiffness / 4, before.reach)
-            return outcome._replace(effort=outcome.effort.plus(before.effort), reach=reach)
+            return outcome._replace(effort=outcome.effort.plus(before.effort), reach=reach), across
 
-        outcome = Outcome.of(guess, Status.NOT_CONVERGED)
+        result = Outcome.of(guess, Status.NOT_CONVERGED), differences
         for index, solver, is_worth_a_try in self._turns(cell):
-            wanted = is_worth_a_try & (outcome.status != 0)
-            outcome = if_any(wanted, partial(attempt, index, solver, outcome), outcome)
-        return outcome
+            wanted = is_worth_a_try & (result[0].status != 0)
+            result = if_any(wanted, partial(attempt, index, solver, result[0]), result)
+        return result
 
     def differences(self, cell: Cell, shared: None, right: RightSide, values: Nodal) -> Edges:
         subtract = partial(cell.graph.layout.differences, values)

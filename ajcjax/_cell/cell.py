@@ -142,6 +142,12 @@ class CellSolver(abc.ABC):
     def differences(self, cell: Cell, shared: Any, right: RightSide, values: Nodal) -> Edges:
         """See `Equation.differences`."""
 
+    def invert_with_differences(
+        self, cell: Cell, shared: Any, right: RightSide, guess: Nodal
+    ) -> tuple[Outcome, Edges]:
+        outcome = self.invert(cell, shared, right, guess)
+        return outcome, self.differences(cell, shared, right, outcome.values)
+
 
 def mean_over_nodes(basis: Basis, values: Float[Array, "#nodes ..."]) -> Array:
     return values[0] if len(values) == 1 else mix(basis.weights, values)

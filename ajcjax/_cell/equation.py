@@ -57,6 +57,9 @@ class CellEquation(Cell):
     def differences(self, right: RightSide, values: Nodal) -> Edges:
         return self.solver.differences(self, self.shared, right, values)
 
+    def invert_with_differences(self, right: RightSide, guess: Nodal) -> tuple[Outcome, Edges]:
+        return self.solver.invert_with_differences(self, self.shared, right, guess)
+
 
 def cell_equation(
     allowed: LinearSolver,

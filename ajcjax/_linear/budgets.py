@@ -69,7 +69,7 @@ _CPU = _Platform(150, 0.4, 6, 0.05)  # measured on two cores of an AMD EPYC
 # Not measured: from the launch latency, bandwidth and arithmetic of a data-centre GPU.
 _ACCELERATOR = _Platform(4000, 0.01, 0.1, 0.0005)
 _WORTH_COMPILING = 5e6, 3e7  # the least saving in a cell that pays for each iteration's program
-_KERNELS_PER_PIVOT, _KERNELS_PER_PRODUCT = 5, 12
+_KERNELS_PER_PIVOT, _KERNELS_PER_PRODUCT = 3, 12
 _READS_PER_STATE = 30  # by the vector operations that go with a product or a solve
 _MOST_PADDED_ENTRIES = 7.5e7  # about 4 GiB at the default tolerance
 
@@ -85,5 +85,7 @@ def plain_budgets(solver: LinearSolver, nodes: int, vectors: int, target: Target
     factorise = cost.scatter * plan.num_entries + cost.multiply * plan.num_products
     solves = _DIRECT_ITERATIONS * vectors * cost.stream * (plan.num_factor_entries + overhead)
     direct = count * (factorise + solves) + cost.kernel * _KERNELS_PER_PIVOT * plan.depth
-    first, second = (saving / product for saving in _WORTH_COMPILING)
+    # Among other solvers, the direct one cannot share its factors between solves.
+    unshared = count * factorise * (1 - 1 / _SOLVES_PER_FACTORISATION)
+    first, second = ((saving + unshared) / product for saving in _WORTH_COMPILING)
     return _budgets(solver, direct / product, (first, second + _USUAL_CYCLES * _CYCLE))

@@ -11,16 +11,8 @@ from jaxtyping import Array, Int
 from .._graph import Graph
 from .._graph.layout import take
 from .._support.tracing import varying
-from .factors import Columns, PlainFactors, PlainPlan
-from .fronts import (
-    Blocks,
-    eliminate,
-    front_differences,
-    front_flows,
-    matmul,
-    panel_width,
-    triangular,
-)
+from .factors import Columns, PlainFactors, PlainPlan, entries_of
+from .fronts import Front, eliminate, matmul, panel_width
 
 
 class DensePlan(PlainPlan):
@@ -49,34 +41,24 @@ class DensePlan(PlainPlan):
         return table
 
     def _factorise(self, values: Array) -> "DenseFactors":
-        rows = _entries(values, self.value_of_entry)
-        return DenseFactors(self, len(values), rows, eliminate(rows)[0])
-
-
-def _entries(values: Array, table: np.ndarray) -> Blocks:
-    """Zero where the table points past the values."""
-    return take(jnp.pad(values, [(0, 0), (0, 1)]), np.minimum(table, values.shape[1]))
+        return DenseFactors(self, len(values), eliminate(entries_of(values, self.value_of_entry)))
 
 
 class DenseFactors(PlainFactors):
     plan: DensePlan = eqx.field(static=True)  # type: ignore
-    rows: Blocks
-    inverse: Blocks
+    front: Front
 
     def _padded(self, values: Columns) -> Columns:
         return jnp.pad(values, [(0, 0), (0, self.plan.size - values.shape[1]), (0, 0)])
 
     def _solve(self, right: Columns, transposed: bool) -> Columns:
-        matrix = self.inverse.mT if transposed else self.inverse
-        return matmul(matrix, self._padded(right))[:, : right.shape[1]]
+        return matmul(self.front.inverse, self._padded(right), transposed)[:, : right.shape[1]]
 
     def _differences(self, right: Array) -> Array:
-        weights, to_own = triangular(self.rows)
         nothing = varying(jnp.zeros((self.matrices, 0, 1), right.dtype))
-        rows = front_differences(weights, matmul(to_own, self._padded(right[..., None])), nothing)
+        rows = self.front.differences(self._padded(right[..., None]), nothing)
         return take(rows.reshape(self.matrices, -1), self.plan.entry_of_slot)
 
     def _flows(self, flows: Array) -> Array:
-        weights, to_own = triangular(self.rows)
-        own = front_flows(weights, _entries(flows, self.plan.value_of_entry))[0]
-        return matmul(to_own, own, True)[:, : self.plan.graph.num_states, 0]
+        own = self.front.flows(entries_of(flows, self.plan.value_of_entry))[0]
+        return own[:, : self.plan.graph.num_states, 0]

@@ -17,7 +17,7 @@ from .orders import Order, metis_order, minimum_degree_order, without_hubs
 Levels = Int[np.ndarray, " states"]
 
 # The smallest pieces, which are eliminated whole. Smaller ones add levels and save no work.
-_LEAF_STATES, _LEAF_WIDTH, _LEAF_BAND = 12, 4, 7
+_LEAF_STATES, _LEAF_WIDTH, _LEAF_BAND = 12, 2, 7
 _LEAF_EXCESS = 1.5  # points by which a piece may be too long, before the line is halved once more
 _NARROW_BAND = 6
 

@@ -7,16 +7,23 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from .._graph import Graph
+from .._graph.layout import take
 
 Vectors = Float[Array, "*batch states"]
 Edges = Float[Array, "*batch rows columns"]
 Columns = Float[Array, "matrices states columns"]
 
 _ENTRIES_AT_ONCE = 2**22  # more vectors than fit take turns
+
+
+def entries_of(values: Float[Array, "matrices values"], table: np.ndarray) -> Array:
+    """Zero where the table points past the values."""
+    return take(jnp.pad(values, [(0, 0), (0, 1)]), np.minimum(table, values.shape[1]))
 
 
 class Plan(abc.ABC):

@@ -116,6 +116,10 @@ class Equation(eqx.Module):
     def differences(self, right: RightSide, values: Values) -> Edges:
         """`values[j] - values[i]` on each edge, for the `values` that solve `right`."""
 
+    def invert_with_differences(self, right: RightSide, guess: Values) -> tuple[Outcome, Edges]:
+        outcome = self.invert(right, guess)
+        return outcome, self.differences(right, outcome.values)
+
     def without_jumps(self, source: Values) -> Values:
         """A guess for an adjoint, which is made of slow modes."""
         return jnp.zeros_like(source)
@@ -156,21 +160,23 @@ class _Solve(Operation):
             guess = jnp.broadcast_to(right.start, guess.shape)
         if self.is_adjoint and right.source is not None:
             guess = equation.without_jumps(right.source)
+        differences = None
         if known is not None:
             outcome = if_any(~known, lambda: equation.invert(right, guess), outcome)
+        elif self.with_differences and self.is_solved:
+            differences = equation.differences(right, guess)
+        elif self.with_differences:
+            outcome, differences = equation.invert_with_differences(right, guess)
         elif not self.is_solved:
             outcome = equation.invert(right, guess)
+        results = outcome.values, differences
         if self.is_derivative and equation.raises:
             # NaN from the caller is passed on as JAX would, and is no failure of the solve.
             sound = all_finite(right)
-            values = enforce(outcome.values, jnp.where(sound, outcome.status, 0), throw=True)
-            outcome = outcome._replace(values=values)
+            results = enforce(results, jnp.where(sound, outcome.status, 0), throw=True)
         if self.is_derivative:
-            values = jnp.where(outcome.status == 0, outcome.values, jnp.nan)
-            outcome = outcome._replace(values=values)
-        if not self.with_differences:
-            return outcome, None
-        return outcome, equation.differences(right, outcome.values)
+            results = jax.tree.map(lambda x: jnp.where(outcome.status == 0, x, jnp.nan), results)
+        return outcome._replace(values=results[0]), results[1]
 
     def jvp(self, arguments: tuple, tangents: tuple) -> tuple[Any, Any]:
         (equation, right), (by_equation, by_right) = arguments[:2], tangents[:2]

@@ -17,9 +17,9 @@ from .dissection import Levels
 from .fronts import panel_width
 from .orders import pattern
 
-# Each stage costs compile time, so a split must save this many entries of padding, and this share
-# of them. The second pair is for the many tiny leaves of a network.
-_WORTH_A_STAGE = (3e5, 0.3), (1e4, 0.6)
+# Each stage costs compile time and launches, so a split must save this many entries of padding,
+# and this share of them.
+_WORTH_A_STAGE = 1e4, 0.3
 
 
 class Stage(NamedTuple):
@@ -36,16 +36,12 @@ class Stage(NamedTuple):
         fronts, pivots, boundary = self.shape
         return fronts * pivots * (pivots + 2 * boundary + 1)
 
-    def rows(self, entries: Any, offset: int) -> Any:
-        """The pivots' rows from the `(matrices, entries)` table, with all fronts on one axis."""
-        fronts, pivots, boundary = self.shape
-        width = pivots + boundary + 1
-        return entries[:, offset : offset + fronts * pivots * width].reshape(-1, pivots, width)
-
-    def columns(self, entries: Any, offset: int) -> Any:
-        (fronts, pivots, boundary), end = self.shape, offset + self.size
-        stored = entries[:, end - fronts * boundary * pivots : end]
-        return stored.reshape(len(entries) * fronts, boundary, pivots)
+    def split(self, entries: Any) -> tuple[Any, Any]:
+        """The pivots' rows and columns from `(matrices, size)`, with all fronts on one axis."""
+        (fronts, pivots, boundary), count = self.shape, len(entries) * len(self.pivots)
+        middle = self.size - fronts * boundary * pivots
+        rows, columns = entries[:, :middle], entries[:, middle:]
+        return rows.reshape(count, pivots, -1), columns.reshape(count, boundary, pivots)
 
 
 class Stages:
@@ -88,18 +84,26 @@ class Stages:
         return np.concatenate([table, self._pivot_table[3]]).astype(np.int32)
 
     @cached_property
+    def value_of_entry(self) -> Int[np.ndarray, " entries"]:
+        """The inverse of `entries_of_values`; past the end where there is none."""
+        table = np.full(self.offsets[-1] + 1, len(self.entries_of_values), np.int32)
+        table[self.entries_of_values] = np.arange(len(self.entries_of_values))
+        return table[:-1]
+
+    @cached_property
     def destinations(self) -> list[Int[np.ndarray, "fronts boundary boundary+1"]]:
-        """For each stage, the entries that its Schur complements add to; past the end if none."""
+        """For each stage, the entries that its Schur complements add to, counted from the next
+        stage's first; past the end if none."""
         size, end = self.graph.num_states, self.offsets[-1]
         leak_entries = np.append(self._pivot_table[3], end)
         tables = []
-        for stage in self.stages:
+        for stage, following in zip(self.stages, self.offsets[1:], strict=True):
             rows, columns = np.broadcast_arrays(stage.boundary[..., None], stage.boundary[:, None])
             real = (rows != columns) & (rows < size) & (columns < size)
             table = np.full(rows.shape, end, np.int32)
             table[real] = self._locate(rows[real], columns[real])
             leaks = leak_entries[stage.boundary][..., None].astype(np.int32)
-            tables.append(np.concatenate([table, leaks], axis=2))
+            tables.append(np.concatenate([table, leaks], axis=2) - following)
         return tables
 
     @cached_property
@@ -165,8 +169,7 @@ def _group_by_size(pivots: np.ndarray, boundary: np.ndarray) -> list[np.ndarray]
 
     small, large = padded_entries(order), padded_entries(order[::-1])[::-1]
     savings = large[0] - small[:-1] - large[1:]
-    needed = min(max(count, share * large[0]) for count, share in _WORTH_A_STAGE)
-    if savings.max(initial=0) < needed:
+    if savings.max(initial=0) < max(_WORTH_A_STAGE[0], _WORTH_A_STAGE[1] * large[0]):
         return [order]
     halves = np.split(order, [np.argmax(savings) + 1])
     return [

@@ -104,7 +104,7 @@ class Replay(NamedTuple):
         span = self.trajectory.span(self.problem, index, start.place.tree)
         reach = self.trajectory.reach
         step, solution = self._step(self.problem, span, start.state, reach, None)
-        return Entry(start, solution, reach), Start(packed(self.problem.after(span)), step.end)
+        return Entry(start, solution[1:], reach), Start(packed(self.problem.after(span)), step.end)
 
     def _pull_cell(
         self,

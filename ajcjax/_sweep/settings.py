@@ -47,6 +47,7 @@ class Settings(eqx.Module):
     throw: bool = eqx.field(static=True)
     # In place of the method's degree, for a chain whose first relaxation must be resolved.
     relaxing_degree: int | None = eqx.field(static=True, default=None)
+    is_rough: bool = eqx.field(static=True, default=False)  # then few cells are to be expected
 
 
 def make_settings(
@@ -79,7 +80,8 @@ def make_settings(
         degree, relaxing = _degrees_for(tolerance, dtype)
         method = dataclasses.replace(method, degree=degree)
     absolute = None if absolute is None else to_device(absolute, dtype)
-    return Settings(to_device(relative, dtype), absolute, method, bool(throw), relaxing)
+    is_rough = not is_traced(relative) and bool(relative >= _RELAXING_RTOL)
+    return Settings(to_device(relative, dtype), absolute, method, bool(throw), relaxing, is_rough)
 
 
 def solver(function: Function) -> Function:

@@ -17,6 +17,7 @@ from .problem import Index, Place, Problem, Span, State
 # sure to be many. Each cell is worth keeping, up to the larger budget.
 _LEAST_BYTES, _MOST_BYTES = 2**17, 2**29
 _USUAL_CELLS, _CELLS_PER_SEGMENT, _FEWEST_CELLS = 40, 4, 4
+_ROUGH_SHARE = 0.4  # of the usual cells and the least bytes, at a rough tolerance
 _ROWS_PER_CELL = 16
 
 
@@ -29,8 +30,12 @@ class Start(NamedTuple):
 
 class Entry(NamedTuple):
     start: Start
-    solution: Nodal
+    nodal: Nodal  # the solution without its first row, which served only to judge the cell
     reach: Float[Array, " 2"]  # so that a derivative starts with the solver that worked
+
+    @property
+    def solution(self) -> Nodal:
+        return jnp.concatenate([self.start.state.values[None], self.nodal])
 
 
 def first_start(problem: Problem) -> Start:
@@ -43,7 +48,7 @@ def most_cells(problem: Problem, control: Control) -> int:
 
 def _blank(problem: Problem, control: Control) -> tuple[Entry, int]:
     """An entry and its size in bytes."""
-    nodal = jnp.zeros((control.basis.checked.size, *problem.initial.shape), problem.initial.dtype)
+    nodal = jnp.zeros((control.basis.size, *problem.initial.shape), problem.initial.dtype)
     entry = Entry(first_start(problem), nodal, unlimited_reach(nodal.dtype))
     return entry, sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(entry))
 
@@ -54,9 +59,11 @@ def has_small_tape(problem: Problem, control: Control) -> bool:
 
 def empty_tape(problem: Problem, control: Control) -> Tape:
     entry, size = _blank(problem, control)
-    expected = _USUAL_CELLS + _CELLS_PER_SEGMENT * problem.timeline.num_segments
+    share = _ROUGH_SHARE if control.is_rough else 1
+    expected = int(share * _USUAL_CELLS) + _CELLS_PER_SEGMENT * problem.timeline.num_segments
     expected += len(problem.times) // _ROWS_PER_CELL
-    capacity = max(min(expected, _MOST_BYTES // size), _LEAST_BYTES // size, _FEWEST_CELLS)
+    least = max(int(share * _LEAST_BYTES) // size, _FEWEST_CELLS)
+    capacity = max(min(expected, _MOST_BYTES // size), least)
     return Tape.empty(entry, min(capacity, most_cells(problem, control)))
 
 
@@ -79,7 +86,7 @@ class Trajectory(NamedTuple):
         self, live: Bool[Array, ""], span: Span, state: State, solution: Nodal, reach: Array
     ) -> "Trajectory":
         length = to_16_bits(jnp.where(span.arrives, -1, span.length))
-        entry = Entry(Start(packed(span.place), state), solution, reach)
+        entry = Entry(Start(packed(span.place), state), solution[1:], reach)
         return self._replace(
             lengths=write(self.lengths, self.count, length),
             count=self.count + live,
