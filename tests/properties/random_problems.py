@@ -180,11 +180,11 @@ def chances(value, floor=1e-2):
     return Expected(value, floor, 0, 1 + 1e-6)
 
 
-def check(draw, solve, reference, tolerance, most_refused=0.1):
+def check(draw, solve, reference, tolerance, most_refused=0.1, hard_seeds=()):
     """Each result is within `tolerance` of the reference and its bounds, or reports a failure."""
     solve, worst = jax.jit(solve), collections.defaultdict(float)
     refusals, faults = collections.defaultdict(list), []
-    for seed in SEEDS:
+    for seed in sorted({*SEEDS, *hard_seeds}):
         problem = draw(np.random.default_rng(seed))
         result = jax.device_get(solve(problem))
         fields = result if isinstance(result, dict) else vars(result)

@@ -305,9 +305,11 @@ def test_transition_paths(tolerance, periodic):
             ),
         }
 
-    check(
-        lambda random: driven(random, periodic, longest=1), solve, reference, SLACK * tolerance, 0.5
-    )
+    def draw(random):
+        return driven(random, periodic, longest=1)
+
+    # A rare rate from entries below the rounding of the largest, and a fast edge still relaxing.
+    check(draw, solve, reference, SLACK * tolerance, 0.5, hard_seeds=[476, 960])
 
 
 def test_thermodynamics(tolerance):

@@ -78,6 +78,7 @@ class _Search(NamedTuple):
     gain: Scalar  # the largest amplification by (1 - P)^-1 seen so far
     rounds: Int[Array, ""]
     periods: Int[Array, ""]
+    is_near: Bool[Array, ""]  # so near that corrections would add only their rounding
     converged: Bool[Array, ""]
     status: Int[Array, ""]
     stats: Stats
@@ -136,7 +137,7 @@ def _refine(
         seed=rest,
         goal=jnp.maximum(goal, _LEAST_RESIDUAL * eps * _norm(residual)),
         rounds=search.rounds + 1,
-        converged=settled & (jnp.abs(residual) <= allowed).all(),
+        is_near=search.is_near | (settled & (jnp.abs(residual) <= allowed).all()),
     )
 
 
@@ -147,7 +148,9 @@ def _begin(unknowns: Unknowns, guess: Vector, status: Array, stats: Stats) -> _S
     table = jnp.zeros((min(_DIRECTIONS, len(guess)), len(guess)), guess.dtype)
     vectors, zero = (guess, guess, 0 * guess, probe, probe), jnp.int32(0)
     goal, gain = jnp.asarray([goal, 1], guess.dtype)
-    return _Search(*vectors, goal, table, table, gain, zero, zero, zero > 0, status, stats)
+    return _Search(
+        *vectors, goal, table, table, gain, zero, zero, zero > 0, zero > 0, status, stats
+    )
 
 
 def _over_period(
@@ -180,8 +183,10 @@ def _solve(
 
     # Each pass either extends the basis or takes a true residual, so one sweep is compiled.
     def step(search: _Search) -> _Search:
-        refining = _norm(search.residual) <= search.goal
+        refining = search.is_near | (_norm(search.residual) <= search.goal)
         estimate = search.estimate + jnp.where(search.rounds > 0, search.correction, 0)
+        # Plain periods subtract nothing, and so settle the entries that are below that rounding.
+        estimate = jnp.where(search.is_near, search.image, estimate)
         start = jnp.where(refining, estimate, _unit(precondition(_unit(search.seed))))
         # Only a fixed point itself needs its small entries to relative accuracy.
         entrywise, largest = refining & (right is None), jnp.abs(start).max()
@@ -192,6 +197,8 @@ def _solve(
         change = unknowns.project(sweep.values - start)
         residual, slack = (change, atol) if right is None else (change + right, rtol * largest)
         refined = _refine(search, estimate, sweep.values, residual, rtol, slack)
+        repeats = right is not None or (abs(sweep.values - start) <= atol + rtol * abs(start)).all()
+        refined = refined._replace(converged=refined.is_near & repeats)
         moved = select(refining, refined, _extend(search, start, -change))._replace(
             periods=search.periods + 1,
             status=sweep.status,

@@ -1,10 +1,11 @@
 """The net flux along each edge, which on a fast one is far below the rounding of its two fluxes.
 
 In the steady state it follows from a linear solve, whose differences along the edges keep their
-digits. Over a horizon nothing of the kind is at hand, so what rounding has swallowed is NaN.
+digits. Over a horizon nothing of the kind is at hand, so what errors have swallowed is NaN.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +27,9 @@ Links = Float[Array, "*times links"]
 Vector = Float[Array, " states"]
 
 _ROUNDING, _NOISE = 4, 64  # of a flux, in units of eps: the usual error, and the most
+_USUAL_ERROR = 0.05  # of a solve, as a share of rtol
+_FINEST = 1e-5  # no net flux is given up for an error below that of this rtol
+_SETTLED = 200  # jumps, after which nothing is left of a disturbance
 _SLACK = 100  # times rtol, as a share of the largest net flux
 
 
@@ -95,11 +99,27 @@ def _subtract(links: _BothWays, flux: Flux) -> tuple[Links, Links]:
     return net - lax.stop_gradient(jnp.where(abs(net) < _NOISE * unit, net, 0)), unit
 
 
-def net_flux(graph: Graph, flux: Flux, rtol: Scalar) -> Flux:
+def net_flux(graph: Graph, flux: Flux, rtol: Scalar, is_relaxing: Any = False) -> Flux:
+    """On an edge that `is_relaxing`, the errors of the solve do not cancel between its ends."""
     links = _BothWays(graph)
     net, unit = _subtract(links, flux)
     error = jnp.where(net == 0, _NOISE, _ROUNDING) * unit
-    return links.share_out(net, flux, _is_negligible(error, net, rtol))
+    is_known = _is_negligible(error, net, rtol)
+    if is_relaxing is not False:
+        unsettled = links.total(is_relaxing.astype(flux.dtype)) > 0
+        error = _USUAL_ERROR * rtol * unit / jnp.finfo(flux.dtype).eps
+        is_known &= ~unsettled | _is_negligible(error, net, jnp.maximum(rtol, _FINEST))
+    return links.share_out(net, flux, is_known)
+
+
+def relaxing_edges(generator: Generator, times: Float[Array, " times"]) -> Bool[Array, "..."]:
+    """Those that have had few jumps since an end of the horizon or a breakpoint, either way."""
+    stops = jnp.concatenate([times[np.array([0, -1])], generator.breakpoints])
+    distances = abs(times[:, None] - stops[None])
+    nearest = jnp.where(distances > 0, distances, jnp.inf).min(axis=1, keepdims=True)
+    links, rates = _BothWays(generator._graph), jax.vmap(generator._edge_rates)(times)
+    both = links.total(rates) + links.total(rates)[..., links.back]
+    return both.at[..., links.of_edge].get(mode="fill", fill_value=0) * nearest < _SETTLED
 
 
 def steady_net_flux(

@@ -28,7 +28,7 @@ class TransitionPaths(Result):
         reactive_density: (T, N) `q- p q+`. Its sum is the chance of being on a reactive path.
         flux: (T, E) `q-_i p_i Q_ij q+_j`, in the order of the generator's `sources` and `targets`.
         net_flux: (T, E) `max(flux_ij - flux_ji, 0)`. Repeated edges share it in proportion.
-            It is NaN where rounding has swallowed it.
+            It is NaN where rounding or the tolerance has swallowed it.
         departure_rate: (T,) the flux out of the source.
         arrival_rate: (T,) the flux into the target.
         rate: Transitions per unit time, averaged over the horizon or the period.

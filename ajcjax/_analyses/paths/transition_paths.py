@@ -23,7 +23,7 @@ from ..committors.horizon import Absorbed
 from ..committors.sets import disjoint_sets
 from ..composite import settings_for_ratios, total_stats
 from .history import Arrivals, Mask, WithHistory, join_layers, split_layers
-from .net_flux import net_flux, steady_net_flux
+from .net_flux import net_flux, relaxing_edges, steady_net_flux
 from .periodic import as_horizon, period_settings, periodic_committor, periodic_state
 from .statistics import TransitionPaths, averages, fields_at
 
@@ -60,7 +60,8 @@ def _combine(
     committors = jnp.where(target[None], 1, jnp.where(source[None], 0, forward.values[:, 0]))
     assert mass.integrals is not None and settings.atol is not None and chain.origin is not None
     fields = fields_at(chain.inner, source, target, settings.atol, times, layers, committors)
-    fields["net_flux"] = net_flux(chain.inner._graph, fields["flux"], settings.rtol)
+    is_relaxing = relaxing_edges(*lax.stop_gradient((chain.inner, times)))
+    fields["net_flux"] = net_flux(chain.inner._graph, fields["flux"], settings.rtol, is_relaxing)
     count, ages = mass.integrals[-1]
     span, clock = (times[-1] - since for since in (times[0], chain.origin))
     # Under periodic driving, some transitions are still under way when the period ends.
