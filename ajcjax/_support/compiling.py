@@ -38,7 +38,7 @@ class Jittable(eqx.Module):
 
 def compiled(function: Function) -> Function:
     """`jax.jit` for pytrees whose other leaves are static. Results must be arrays."""
-    return forgetful_jit(automatically_sharded(function))
+    return cast(Function, forgetful_jit(automatically_sharded(function)))
 
 
 def forgetful_jit(function: Function) -> Function:
