@@ -1,7 +1,5 @@
 """Ising and QUBO models as text: dimod's COO, qbsolv's `.qubo`, and Biq Mac's files."""
 
-import itertools
-import math
 import re
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
@@ -16,7 +14,6 @@ from .table import read_words
 
 _VARTYPE = re.compile(r"\s*#.*?vartype\s*[:=]\s*(\w*)", re.IGNORECASE)
 COUNTS = re.compile(r"\d{1,18}\s+\d{1,18}")
-SAMPLE = 1000  # rows, which show enough variables to refuse a large model
 
 
 class IsingTerms(NamedTuple):
@@ -47,22 +44,18 @@ class _BiasRows(NamedTuple):
         return list(zip(first, second, (factors * self.biases).tolist(), strict=True))
 
 
-def limit_spins(source: Source, count: int, place: str = "") -> None:
+def limit_spins(source: Source, count: int) -> None:
     try:
         require_few_spins(count)
     except ValueError as error:
-        raise source.error(f"{place}{error}") from None
+        raise source.error(str(error)) from None
 
 
 def read_list(source: Source, vartype: str | None) -> IsingTerms:
     if COUNTS.fullmatch(next(source.lines("#"))[0]):
         return _read_biq_mac(source, vartype)
-    sample = _read_rows(source, itertools.islice(source.lines("#"), SAMPLE), 0, LARGEST_WHOLE)
-    limit_spins(source, len(sample.variables), "In the first rows alone, ")
-    rows, declared = (
-        _read_rows(source, source.lines("#"), 0, LARGEST_WHOLE),
-        _declared_vartype(source),
-    )
+    rows = _read_rows(source, source.lines("#"), 0, LARGEST_WHOLE)
+    declared = _declared_vartype(source)
     if (vartype := declared or vartype) is None:
         raise source.error(
             "The file does not say whether its variables are spins (-1, +1) or bits (0, 1). Pass "
@@ -87,7 +80,7 @@ def read_qbsolv(source: Source) -> IsingTerms:
     if len(words := text.lower().split()) != 6 or words[:2] != ["p", "qubo"]:
         raise source.unexpected("`p qubo topology maxNodes nNodes nCouplers`", text, line)
     size, nodes, couplers = (parse_count(source, word, "states", line) for word in words[3:])
-    limit_spins(source, max(nodes, math.isqrt(2 * couplers)))
+    limit_spins(source, nodes)
     rows = _read_rows(source, lines, 0, size - 1)
     _refuse_repeats(source, rows)
     require_count(source, "nodes", nodes, int(rows.is_field.sum()))
@@ -103,6 +96,13 @@ def _read_biq_mac(source: Source, vartype: str | None) -> IsingTerms:
     rows, variables = _read_rows(source, lines, 1, size), range(1, size + 1)
     require_count(source, "rows", count, len(rows.lines))
     _refuse_repeats(source, rows)
+    if vartype is None and 2 * rows.is_field.sum() > size:  # too many for a slip in a graph
+        source.warn(
+            "Most variables have an entry on the diagonal, so the file was read as Biq Mac's "
+            "matrix Q, with the energy x'Qx for bits x. Pass "
+            f"{option('vartype', 'BINARY')} to confirm that."
+        )
+        vartype = "BINARY"
     if vartype == "BINARY":
         return IsingTerms("Biq Mac's matrix", variables, rows.terms(2 - rows.is_field), vartype)
     if rows.is_field.any():

@@ -1,48 +1,66 @@
 """The terms of a quadratic energy, as dimod and the files list them, and their form for spins."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from .._support.inputs import float_dtype, namespace
+from .._support.tracing import is_traced
+from .couplings import Matrix, SparseCouplings, sums_by_spin
+
 VARTYPES = ("SPIN", "BINARY")
 # The rates at one time then take 0.7 GiB in float64, and a solve holds several such arrays.
-MAX_SPINS = 22
+MAX_EXACT_SPINS = 22
+MAX_SPINS = 1_000_000  # a thousand sampled paths then take 4 GB in float32
 
 Term = tuple[Hashable, Hashable, float]  # the same variable twice for a field
 
 
 class Biases(NamedTuple):
     fields: Float[np.ndarray, " spins"]
-    couplings: Float[np.ndarray, "spins spins"]
-    offset: float
+    couplings: Matrix
+    offset: Any
     variables: tuple[Hashable, ...]
 
 
 def require_few_spins(count: int) -> None:
     if count > MAX_SPINS:
         raise ValueError(
-            f"{count:,} spins are above the limit of {MAX_SPINS}. The exact chain has 2^{count} "
-            "states, so each spin doubles its memory and time. Tune on smaller instances of the "
-            "same kind, and run the schedule in a sampler such as dwave-samplers."
+            f"{count:,} spins are above the limit of {MAX_SPINS:,}. Tune on a smaller instance of "
+            "the same kind."
         )
 
 
 def collect(
-    variables: Sequence[Hashable], terms: Iterable[Term], vartype: str, offset: float = 0.0
+    variables: Sequence[Hashable], terms: Sequence[Term], vartype: str, offset: float = 0.0
 ) -> Biases:
-    """Add up the terms. A BINARY variable `x` becomes the spin `2 x - 1`, at the same energy."""
-    require_few_spins(len(variables))
+    require_few_spins(count := len(variables))
     index = {variable: k for k, variable in enumerate(variables)}
-    matrix = np.zeros((len(index), len(index)))
-    for first, second, bias in terms:
-        matrix[tuple(sorted((index[first], index[second])))] += bias
-    fields, couplings = np.diag(matrix), np.triu(matrix, 1)
-    if vartype == "BINARY":
-        offset += fields.sum() / 2 + couplings.sum() / 4
-        fields, couplings = fields / 2 + (couplings + couplings.T).sum(axis=0) / 4, couplings / 4
-    return Biases(fields, couplings, float(offset), tuple(variables))
+    rows, columns = (np.array([index[term[end]] for term in terms], int) for end in range(2))
+    values = np.array([term[2] for term in terms], float)
+    matrix = SparseCouplings(rows, columns, values, (count, count))
+    return from_entries(matrix, vartype, offset)._replace(variables=tuple(variables))
+
+
+def from_entries(matrix: SparseCouplings, vartype: str, offset: float = 0.0) -> Biases:
+    """The diagonal holds the fields, and both triangles count. A BINARY variable `x` becomes the
+    spin `2 x - 1`, at the same energy."""
+    xp, count = namespace(matrix.rows, matrix.columns), matrix.shape[0]
+    rows, columns = xp.minimum(matrix.rows, matrix.columns), xp.maximum(matrix.rows, matrix.columns)
+    values = matrix.values.astype(float_dtype(matrix.values) if is_traced(matrix) else np.float64)
+    if vartype == "BINARY":  # x y = (1 + s + t + s t) / 4, where s t is 1 on the diagonal
+        values = values / 4
+        fields = sums_by_spin(rows, values, count) + sums_by_spin(columns, values, count)
+        offset += (values * (1 + (rows == columns).astype(values.dtype))).sum()
+    else:
+        fields = sums_by_spin(rows, namespace(values).where(rows == columns, values, 0), count)
+    couplings = SparseCouplings(rows, columns, values, matrix.shape)._where(rows < columns)
+    if not is_traced(couplings):
+        summed = couplings._to_scipy().tocsr().tocoo()
+        couplings = SparseCouplings(summed.row, summed.col, summed.data, matrix.shape)
+    return Biases(fields, couplings, offset, tuple(range(count)))
 
 
 def is_dimod_model(value: Any) -> bool:

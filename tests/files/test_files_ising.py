@@ -44,6 +44,41 @@ def test_what_dimod_writes(read, vartype):
     assert_same_energies(read(json.dumps(model.to_serializable())), model)
 
 
+def energies(spins, samples):
+    coupled = np.einsum("si,ij,sj->s", samples, np.triu(spins.couplings, 1), samples)
+    return spins.offset + samples @ spins.fields + coupled
+
+
+@pytest.mark.parametrize("vartype", ["SPIN", "BINARY"])
+def test_large_models_that_dimod_writes(read, vartype):
+    model = dimod.generators.gnp_random_bqm(200, 0.05, vartype, random_state=1)
+    text, signs = (
+        coo.dumps(model, vartype_header=True),
+        np.random.default_rng(0).choice([-1, 1], (5, 200)),
+    )
+    samples = signs if vartype == "SPIN" else (signs + 1) // 2
+    as_json = json.dumps(model.to_serializable())
+    for spins, source in (read(text), coo.loads(text)), (read(as_json), model):
+        assert len(spins.couplings.values) == model.num_interactions
+        expected = source.energies((samples, spins.variables))
+        np.testing.assert_allclose(energies(spins, signs), expected)
+
+
+def test_a_large_qubo_as_a_square_table(read, tmp_path):
+    random = np.random.default_rng(0)
+    matrix, bits = random.integers(-9, 9, (120, 120)), random.integers(0, 2, (5, 120))
+    for table, is_plain in (matrix, False), (np.triu(matrix), True):
+        spins = read("\n".join(",".join(map(str, row)) for row in table), vartype="BINARY")
+        np.testing.assert_allclose(energies(spins, 2 * bits - 1), ((bits @ table) * bits).sum(1))
+        assert holds_spins(Source(tmp_path / "model.txt")) == is_plain
+
+
+def test_a_full_diagonal_is_no_graph(read):
+    text = "3 4\n1 1 2\n1 2 -3\n2 2 1\n3 3 -1\n"
+    with pytest.warns(UserWarning, match="read as Biq Mac's matrix.*--vartype BINARY"):
+        assert read(text).energy.tolist() == read(text, vartype="BINARY").energy.tolist()
+
+
 def test_repeated_rows_add_as_in_dimod(read):
     text = "# vartype=SPIN\n0 1 1\n1 0 2\n1 1 0.5\n1 1 0.25"
     assert_same_energies(read(text), coo.loads(text))
@@ -109,7 +144,6 @@ def changed(**entries):
         ("# vartype=SPIN\n0 1 x\n", "line 2: 'x' is not a number"),
         ("# vartype=SPIN\n0 1 inf\n", "line 2: A bias must be finite"),
         ("# vartype=SPIN\n0 -1 2\n", "line 2: -1 is not a variable"),
-        ("# vartype=SPIN\n" + "".join(f"{k} {k} 1\n" for k in range(30)), "30 spins are above"),
         (QUBO[:-8], "line 7: The file is cut short.* 2 couplers"),
         (QUBO.replace("4 4", "5 5"), "line 4: 5 is not a variable.* 0 to 4"),
         (QUBO.replace("2 4", "2 0"), "line 8: The pair 2 0 is on line 7 too"),
@@ -117,7 +151,7 @@ def changed(**entries):
         (GRAPH[:-8], "line 3: The file is cut short"),
         (GRAPH.replace("1 2 1", "0 2 1"), "line 2: 0 is not a variable.* 1 to 3"),
         (GRAPH.replace("1 2 1", "2 2 1"), "line 2: An edge joins a node to itself.*BINARY"),
-        ("800 1\n1 2 1\n", "model.txt: 800 spins are above the limit of 22"),
+        ("8000000 1\n1 2 1\n", "model.txt: 8,000,000 spins are above the limit of 1,000,000"),
         (changed()[:-30], r"line \d+: The JSON is broken or cut short"),
         ('{"h": [1]}', "no binary quadratic model"),
         (changed(version={"bqm_schema": "4.0.0"}), "line 3: .* only schemas 2 and 3"),

@@ -288,9 +288,9 @@ def peak_share(path, read):
 @pytest.mark.parametrize(
     "header, reader",
     [
-        ("20000 500000", ajc.read_ising),
-        ("p qubo 0 900 900 499100", ajc.read_ising),
-        (json.dumps({"num_variables": 900})[:-1], ajc.read_ising),
+        ("2000000 500000", ajc.read_ising),
+        ("p qubo 0 9000000 9000000 499100", ajc.read_ising),
+        (json.dumps({"num_variables": 9000000})[:-1], ajc.read_ising),
         ("# Transitions (CTMC)\n90000000 5", ajc.read_model),
         ("%%MatrixMarket matrix coordinate real general\n9 9 90000000", ajc.read_model),
         ("@type: CTMC\n@nr_states\n90000000\n@model", ajc.read_model),

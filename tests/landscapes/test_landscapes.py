@@ -186,8 +186,8 @@ def test_configurations_and_states():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ((np.zeros(40), np.zeros((40, 40))), r"40 spins are above the limit of 22.*2\^40"),
-        ((dimod.BQM(100, "SPIN"),), "100 spins"),
+        ((np.zeros(10**6 + 1), np.zeros((2, 2))), "1,000,001 spins are above the limit"),
+        (({0: 1.0},), "Pass `fields` and `couplings`"),
         ((FIELDS,), "Pass `fields` and `couplings`"),
         ((FIELDS, np.zeros((2, 2))), r"need \(3, 3\)"),
         ((np.zeros((2, 3)), COUPLINGS), "jax.vmap"),
