@@ -14,7 +14,7 @@ from ._analyses.committors.stationary import (
 from ._analyses.costs import occupation, running_cost, thermodynamics
 from ._analyses.likelihood import log_likelihood
 from ._analyses.paths import periodic_distribution, transition_paths
-from ._analyses.sampling import sample
+from ._analyses.sampling import sample, sample_spins
 from ._batch import load_batch, run_batch
 from ._files import read_ising, read_landscape, read_model, read_network
 from ._generators import Generator, constant, from_rates, piecewise, sqra, sqra_graph
@@ -70,6 +70,7 @@ __all__ = [
     "run_batch",
     "running_cost",
     "sample",
+    "sample_spins",
     "schedule",
     "sqra",
     "sqra_graph",

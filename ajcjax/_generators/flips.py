@@ -18,6 +18,14 @@ from .time_function import TimeFunction
 RULES = ("glauber", "metropolis")
 
 
+def flip_rates(
+    rule: str, rises: Float[Array, "..."], beta: Float[Array, ""]
+) -> Float[Array, "..."]:
+    if rule == "metropolis":
+        return jnp.exp(-beta * jnp.maximum(rises, 0))
+    return jax.nn.sigmoid(-beta * rises)
+
+
 class SpinFlips(Thermal):
     """A flip costs `-2 s` times the spin's local field, so far biases do not round its rate."""
 
@@ -51,10 +59,7 @@ class SpinFlips(Thermal):
         states, bits = jnp.arange(self.num_states, dtype=jnp.int32), np.array(layout.bits, np.int32)
         rise = jnp.where(states[None] & bits[:, None] == 0, 2 * field, -2 * field)
         beta = self.beta(t).astype(rise.dtype)
-        beta = jnp.where(beta >= 0, beta, jnp.nan)
-        if self.rule == "metropolis":
-            return jnp.exp(-beta * jnp.maximum(rise, 0))
-        return jax.nn.sigmoid(-beta * rise)
+        return flip_rates(self.rule, rise, jnp.where(beta >= 0, beta, jnp.nan))
 
     def _edge_rates(self, t: Time) -> Float[Array, " edges"]:
         return self._slot_rates(t).ravel()

@@ -40,7 +40,7 @@ def _as_matrix(fields: Any, couplings: Any) -> Any:
     return matrix if is_traced(matrix) else matrix.astype(np.float64)
 
 
-def _split(biases: Any, axis: int | None, dtype: np.dtype) -> tuple[Any, Any]:
+def split(biases: Any, axis: int | None, dtype: np.dtype) -> tuple[Any, Any]:
     """Along `axis`, sums of the first part are exact in `dtype`. The second has the derivative."""
     xp, info = namespace(biases), jnp.finfo(dtype)
     fixed = jax.lax.stop_gradient(biases) if is_traced(biases) else biases
@@ -67,7 +67,7 @@ def _total(matrix: Any) -> Any:
 def energy_above_ground(fields: Any, couplings: Any) -> tuple[Any, Any]:
     """Of each state, and the energy of that ground, which is the lowest to rounding."""
     matrix = _as_matrix(fields, couplings)
-    coarse, fine = map(_total, _split(matrix, None, matrix.dtype))
+    coarse, fine = map(_total, split(matrix, None, matrix.dtype))
     ground = (coarse - coarse.min() + fine).argmin()
     return (coarse - coarse[ground]) + (fine - fine[ground]), coarse[ground] + fine[ground]
 
@@ -77,7 +77,7 @@ def local_fields(fields: Any, couplings: Any, dtype: np.dtype) -> tuple[HalfSums
     and the fine. The first includes the spin's own field."""
     matrix = _as_matrix(fields, couplings)
     xp, is_own = namespace(matrix), np.eye(len(matrix), dtype=bool)[None]
-    parts = xp.stack(_split(matrix, 1, dtype))
+    parts = xp.stack(split(matrix, 1, dtype))
     own, others = xp.where(is_own, parts, 0).sum(axis=2, keepdims=True), xp.where(is_own, 0, parts)
     with jax.default_matmul_precision("highest"):
         first, second = (

@@ -1,10 +1,11 @@
 """The CPU's inner loops, in C++. They have no derivative rules, and plain JAX can do without."""
 
-from .calls import Operands, differences, factorise, lanes_for, solve
+from .calls import Operands, attempt_flips, differences, factorise, lanes_for, solve
 from .library import describe_backend, runs_kernels
 
 __all__ = [
     "Operands",
+    "attempt_flips",
     "describe_backend",
     "differences",
     "factorise",

@@ -3,6 +3,7 @@
 #include <optional>
 
 #include "cascade.h"
+#include "flip_bindings.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace ffi = xla::ffi;
@@ -200,9 +201,13 @@ XLA_FFI_DEFINE_HANDLER(
 
 #pragma GCC visibility push(default)
 
-// The name changes with the meaning of any argument, as compiled programs outlive a release.
+// A name changes with the meaning of any argument, as compiled programs outlive a release.
 extern "C" XLA_FFI_Error* ajcjax_cell_v1(XLA_FFI_CallFrame* frame) {
   return ajcjax::kHandler(frame);
+}
+
+extern "C" XLA_FFI_Error* ajcjax_flips_v1(XLA_FFI_CallFrame* frame) {
+  return ajcjax::flips::kHandler(frame);
 }
 
 // Of the instruction sets that CMakeLists.txt builds for, the widest that this processor has.

@@ -1,6 +1,7 @@
 """The calls into `bindings.cc`. Under `vmap` the kernel gets the batch, and shares it out."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .._graph import Graph
 from .._graph.layout import Diagonals, EdgeList, Flips, Layout, Rows
 from .._support.tracing import varying
-from .library import TARGET_NAME
+from .library import CELL_TARGET, FLIPS_TARGET
 
 Nodal = Float[Array, "nodes vectors states"]
 
@@ -97,7 +98,7 @@ def _call(job: int, operands: Operands, more: list, results: list[tuple[Any, Any
         "is_mass": operands.forward,
     }
     flats = [jax.ShapeDtypeStruct((math.prod(shape),), dtype) for shape, dtype in results]
-    outputs = jax.ffi.ffi_call(TARGET_NAME, flats, vmap_method="expand_dims")(
+    outputs = jax.ffi.ffi_call(CELL_TARGET, flats, vmap_method="expand_dims")(
         *varying(arguments),
         **{name: np.int64(count) for name, count in counts.items()},
         shift=np.float64(operands.shift),
@@ -139,3 +140,16 @@ def differences(
     more = [*(factors or (None, None)), *right[:2], None, values, *limits]
     shape = (*values.shape[:-1], *operands.graph.layout.shape)
     return _call(_DIFFERENCES, operands, more, [(shape, values.dtype)])[0]
+
+
+def attempt_flips(
+    given: Sequence[Array], state: Sequence[Array], metropolis_chance: float
+) -> Sequence[Array]:
+    """The new `state`. `flip_bindings.h` lists the arrays of both."""
+    call = jax.ffi.ffi_call(
+        FLIPS_TARGET,
+        [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in state],
+        vmap_method="broadcast_all",
+        input_output_aliases={len(given) + index: index for index in range(len(state))},
+    )
+    return call(*varying([*given, *state]), metropolis_chance=np.float64(metropolis_chance))

@@ -10,7 +10,7 @@ import jax
 
 from .._support.operation import Target
 
-TARGET_NAME = "ajcjax_cell_v1"
+CELL_TARGET, FLIPS_TARGET = "ajcjax_cell_v1", "ajcjax_flips_v1"
 _SWITCH = "AJCJAX_KERNELS"  # "0" turns them off; an instruction set's name asks for that one
 
 
@@ -36,7 +36,8 @@ def instruction_set() -> str | None:
     name = wanted if wanted in usable else usable[0]
     if (library := _load(name)) is None:
         name, library = "generic", generic
-    jax.ffi.register_ffi_target(TARGET_NAME, jax.ffi.pycapsule(library[TARGET_NAME]), "cpu")
+    for target in CELL_TARGET, FLIPS_TARGET:
+        jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(library[target]), "cpu")
     return name
 
 

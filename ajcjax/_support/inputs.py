@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .reductions import all_finite
 from .status import X64_REMEDY, Status, flag, raise_if_known
@@ -172,6 +172,17 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
     if value < minimum:
         raise ValueError(f"`{name}` must be at least {minimum}, but is {value}.")
     return int(value)
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    is_array = isinstance(key, np.ndarray | jax.Array)
+    if is_array and key.dtype == np.uint32 and key.ndim == 1:
+        key = jax.random.wrap_key_data(key)
+    if not (is_array and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and not key.ndim):
+        raise ValueError(
+            "`key` must be one JAX random key, such as jax.random.key(0). Use jax.vmap for several."
+        )
+    return key
 
 
 def refuse_if_huge(what: str, num_bytes: float, alternative: str) -> None:

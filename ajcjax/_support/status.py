@@ -47,6 +47,8 @@ class Status(enum.IntEnum):
     INVALID_OBSERVATIONS = 26
     HIDDEN_STATE_LOST = 27
     EXTREME_RATES = 28
+    TOO_MANY_SWEEPS = 32
+    INVALID_BIASES = 33
 
     @property
     def message(self) -> str:
@@ -161,6 +163,14 @@ _MESSAGES = {
         "The rates are so large or so small that a time step, or the derivative with respect to a "
         "rate, leaves the range of the dtype. Change the unit of time or, in float32, "
         f"{X64_REMEDY}."
+    ),
+    Status.TOO_MANY_SWEEPS: (
+        "Spins times sweeps exceed a billion attempts for each path. Shorten the run. For up to "
+        "22 spins, `propagate` solves the exact chain at any duration."
+    ),
+    Status.INVALID_BIASES: (
+        "A field, a coupling or the offset is NaN or infinite, or their sum is too large for the "
+        "dtype. Pass finite biases, in a unit that makes them smaller."
     ),
     Status.HIDDEN_STATE_LOST: (
         "An observation favours a hidden state whose chance had fallen below the accuracy of the "

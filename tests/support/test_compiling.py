@@ -35,10 +35,10 @@ def test_a_gradient_keeps_to_its_budget_of_kernels(request):
 @needs_kernels
 def test_the_back_end_is_chosen_where_a_program_is_lowered():
     traced = jax.jit(chance).trace(2.0)
-    assert library.TARGET_NAME in traced.lower().as_text()
-    assert library.TARGET_NAME not in traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert library.CELL_TARGET in traced.lower().as_text()
+    assert library.CELL_TARGET not in traced.lower(lowering_platforms=("cuda",)).as_text()
     exported = jax.export.export(jax.jit(chance), platforms=["cpu"])(2.0)
-    assert library.TARGET_NAME not in exported.mlir_module()
+    assert library.CELL_TARGET not in exported.mlir_module()
     assert_allclose(exported.call(2.0), chance(2.0), rtol=1e-7)
 
 

@@ -1,5 +1,6 @@
-"""Paths of the process, by the temporal Gillespie algorithm."""
+"""Sampled paths: of any generator by the temporal Gillespie algorithm, and of spins by thinning."""
 
 from .sample import sample
+from .spins import sample_spins
 
-__all__ = ["sample"]
+__all__ = ["sample", "sample_spins"]

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ..._generators.base import Generator, as_generator, working_dtype
 from ..._problems.distribution import as_distribution
 from ..._problems.solution import Result
-from ..._support.inputs import as_count, as_output_times, refuse_if_huge, times_status
+from ..._support.inputs import as_count, as_key, as_output_times, refuse_if_huge, times_status
 from ..._support.status import Status, enforce, first_failure, flag
 from ..._support.tracing import refuses_derivatives, varying
 from ..._sweep import make_settings
@@ -72,16 +72,6 @@ def _simulate(
     return gillespie.run(initial, keep_jumps, status)
 
 
-def _as_key(key: Any) -> PRNGKeyArray:
-    if eqx.is_array(key) and key.dtype == np.uint32 and key.ndim == 1:
-        key = jax.random.wrap_key_data(key)
-    if not (eqx.is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and not key.ndim):
-        raise ValueError(
-            "`key` must be one JAX random key, such as jax.random.key(0). Use jax.vmap for several."
-        )
-    return key
-
-
 def _jump_limit(max_jumps: Any, num_paths: int, keep_jumps: bool) -> int:
     if max_jumps is not None:
         return min(as_count(max_jumps, "max_jumps", 0), np.iinfo(np.int32).max - 1)
@@ -132,7 +122,7 @@ def sample(
         "`max_jumps`.",
     )
     problem = generator, initial, times, tolerance
-    paths, status = _simulate(problem, _as_key(key), status, num_paths, max_jumps, keep_jumps)
+    paths, status = _simulate(problem, as_key(key), status, num_paths, max_jumps, keep_jumps)
     # Integers cannot be NaN, so they depend on a number that carries the check.
     failed = jnp.isnan(enforce(jnp.ones(()), status, throw))
     states, num_jumps, chain = jax.tree.map(
