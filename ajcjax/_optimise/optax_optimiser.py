@@ -42,7 +42,7 @@ class _NeedsValues(Exception):
     """The optimiser evaluates the objective itself, as a line search does."""
 
 
-def _update_function(optimizer: Any, value_fn: Callable) -> Callable:
+def update_function(optimizer: Any, value_fn: Callable) -> Callable:
     """`optimizer.update`, compiled unless it calls `value_fn`. Its loops then run in Python."""
     optimizer = optax.with_extra_args_support(optimizer)
 
@@ -68,7 +68,7 @@ class OptaxOptimiser(Optimiser):
 
     def __init__(self, state: SearchState, optimizer: Any, evaluate: Callable[[Vector], Point]):
         super().__init__(state)
-        self._update = _update_function(optimizer, _value_function(state, evaluate))
+        self._update = update_function(optimizer, _value_function(state, evaluate))
         self._memory = optimizer.init(jnp.asarray(state.start))
 
     def step(self) -> Trials[Point | str | None]:

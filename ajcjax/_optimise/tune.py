@@ -7,81 +7,31 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._support.inputs import as_count
+from .._support.inputs import as_count, as_key
 from .._support.progress import progress_report
 from .._support.status import SolveError
 from .._support.tracing import is_traced
 from .._sweep.settings import DEFAULT_RTOL
 from .constraints import ConstrainedState, as_constraints
 from .lbfgs import LBFGS
+from .noisy import tune_with_noise
 from .objective import Objective
 from .optax_optimiser import OptaxOptimiser
 from .protocol import Protocol, unstack
 from .protocol_coordinates import ProtocolCoordinates
 from .region import Vector
 from .search import Optimiser, minimise, run_searches
-from .state import CONVERGED, FAILED, Point, SearchState
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Tuning:
-    """The outcome of `tune`. With several starts it describes the best one.
-
-    Attributes:
-        protocol: The best protocol that a step reached, among those that meet the constraints. If
-            none did, the one that came nearest.
-        value: Its objective.
-        history: The objective at the start and after each step.
-        reason: Why it stopped: "converged", if a check found that no free number can lower the
-            objective by more than the tolerance; "max_steps"; "stalled", if no lower point was
-            found although the gradient predicts one; "infeasible", if no protocol nearby meets the
-            constraints; or, within `starts` only, "failed", if the start itself could not be
-            evaluated. Its `value` is then NaN.
-        evaluations: How many protocols were tried.
-        failures: At how many of them a solve failed, or the value or gradient was not finite.
-        starts: A `Tuning` for each start, in the order given.
-        constraints: The numbers that the constraints return for `protocol`, in one row.
-        feasible: Whether they hold.
-    """
-
-    protocol: Protocol
-    value: float
-    history: Float[np.ndarray, " steps"]
-    reason: str
-    evaluations: int
-    failures: int
-    starts: tuple["Tuning", ...] = ()
-    constraints: tuple[float, ...] = ()
-    feasible: bool = True
-
-    @property
-    def converged(self) -> bool:
-        return self.reason == CONVERGED
-
-    def __repr__(self) -> str:
-        lines = [f"Tuning: {self._summary()}"]
-        if len(self.starts) > 1:
-            lines += [f"  start {k}: {start._summary()}" for k, start in enumerate(self.starts)]
-        return "\n".join(lines)
-
-    def _summary(self) -> str:
-        if self.reason == FAILED:
-            return "failed at the start"
-        excess = (
-            "" if self.feasible else f"; a constraint is exceeded by {max(self.constraints):.3g}"
-        )
-        return (
-            f"{self.reason}, {self.history[0]:.7g} -> {self.value:.7g} in {len(self.history) - 1} "
-            f"steps ({self.evaluations} evaluations, {self.failures} failed){excess}"
-        )
+from .state import FAILED, Point, SearchState
+from .tuning import Tuning
 
 
 def tune(
-    objective: Callable[[Protocol], Float[Array, ""]],
+    objective: Callable[..., Float[Array, ""]],
     protocol: Protocol | Sequence[Protocol],
     *,
+    key: PRNGKeyArray | None = None,
     constraints: Sequence[Callable[[Protocol], Float[Array, "..."]]] = (),
     optimizer: Any = None,
     max_steps: int = 300,
@@ -98,6 +48,10 @@ def tune(
         objective: A JAX function from a protocol to a scalar. Negate it to maximise.
         protocol: Where to start. A list or a stack of protocols with equal shapes and options
             gives several starts, which are evaluated as one batch.
+        key: A JAX random key. With it, `objective(protocol, key)` may be noisy, and its mean is
+            minimised. Its gradient must be unbiased, or else zero. The search takes all of
+            `max_steps`, with three evaluations each, and chooses its own step sizes. Fresh keys
+            then test the gain and give the value. It excludes `constraints` and `tolerance`.
         constraints: JAX functions `g` of the protocol, each met where `g(protocol) <= 0`. The start
             need not meet them. Each number that they return costs a gradient at every trial.
         optimizer: Any Optax optimiser, such as `optax.adam(0.02)`. It sees each value in units of
@@ -108,26 +62,34 @@ def tune(
             float64 and 1e-4 in float32.
         progress: Report on standard error, with a bar in a terminal and a few lines in a log.
     """
-    return tune_and_keep(
-        lambda *_: None, objective, protocol, optimizer, max_steps, tolerance, progress, constraints
-    )
+    options = optimizer, max_steps, tolerance, progress, constraints, key
+    return tune_and_keep(lambda *_: None, objective, protocol, *options)
 
 
 def tune_and_keep(
     keep: Callable[[Protocol, float], None],
-    objective: Callable[[Protocol], Float[Array, ""]],
+    objective: Callable[..., Float[Array, ""]],
     protocol: Protocol | Sequence[Protocol],
     optimizer: Any,
     max_steps: int,
     tolerance: float | None,
     progress: bool,
     constraints: Sequence[Callable] = (),
+    key: PRNGKeyArray | None = None,
 ) -> Tuning:
     """`tune`, which hands each start's best protocol and value to `keep` even if interrupted."""
     starts, max_steps = _as_starts(protocol), as_count(max_steps, "max_steps", 0)
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise ValueError("`optimizer` must be an Optax optimiser, such as optax.adam(0.02).")
+    if key is not None and (constraints or tolerance is not None):
+        raise ValueError(
+            "With a `key` there are no `constraints` and no `tolerance`, as noise hides whether "
+            "they are met. Add a penalty to the objective, or set the effort with `max_steps`."
+        )
     with progress_report("tuning", "evaluations", visible=progress) as advance:
+        if key is not None:
+            key = as_key(key)
+            return tune_with_noise(keep, objective, starts, key, optimizer, max_steps, advance)
         function = Objective(objective, starts, "objective", "solution.values[-1] @ energy")
         functions = [function, *as_constraints(constraints, starts)]
         precision = np.finfo(min(function.dtype for function in functions))

@@ -3,6 +3,7 @@
 from types import ModuleType
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -176,7 +177,7 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
 
 
 def as_key(key: Any) -> PRNGKeyArray:
-    is_array = isinstance(key, np.ndarray | jax.Array)
+    is_array = eqx.is_array(key)
     if is_array and key.dtype == np.uint32 and key.ndim == 1:
         key = jax.random.wrap_key_data(key)
     if not (is_array and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and not key.ndim):
