@@ -8,10 +8,14 @@ It prints a comparison with the usual schedules, and writes protocol.csv (linear
 summary.json and anneal.png; for spins also sweeps.csv, with one beta for each sweep. Bounds and
 duration that are left out are chosen to suit the landscape.
 
+Beyond 22 spins it samples paths from random spins. Results then have standard errors, energies
+count from the lowest found, and best.csv holds that configuration.
+
 examples:
   ajcjax anneal fes.dat --duration 10 --start=1.05,-1.05
   ajcjax anneal pathsample-folder --start B --target A
   ajcjax anneal glass.coo --duration 50 --rule metropolis --start uniform
+  ajcjax anneal G14.txt --rule metropolis
 """
 
 import argparse
@@ -21,9 +25,10 @@ import scipy.constants
 
 from .._generators.flips import RULES
 from .._support.atomic import require_writable, user_path
-from .adapters import OPTIONS, load_adapter
+from .adapters import OPTIONS, SampledSpinsAdapter, load_adapter
 from .anneal_job import AnnealingJob, make_job
 from .anneal_report import print_table, write_interrupted, write_results
+from .anneal_sampled import find_by_sampling
 from .anneal_search import BestSoFar, find_protocol
 from .interrupts import signals_as_interrupts
 from .reading import add_landscape_options
@@ -56,8 +61,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--energy-unit", choices=list(BOLTZMANN), help="of the landscape; needed for kelvin")
 
     add = parser.add_argument_group("tuning").add_argument
-    add("--pieces", type=_count, default=16, metavar="N", help="of the protocol (default: 16)")
-    add("--max-steps", type=_count, default=100, metavar="N", help="at most (default: 100)")
+    add("--pieces", type=_count, metavar="N", help="of the protocol (default: 16; sampled: 8)")
+    add("--max-steps", type=_count, metavar="N", help="at most (default: 100; sampled: 300)")
     add_landscape_options(parser)
 
 
@@ -99,8 +104,11 @@ def run(args: argparse.Namespace) -> None:
     job, so_far = job_from_flags(args), BestSoFar()
     folder.mkdir(parents=True, exist_ok=True)
     print(job.describe(), flush=True)
+    search = find_by_sampling if isinstance(job.adapter, SampledSpinsAdapter) else find_protocol
+    pieces = args.pieces or job.adapter.default_pieces
+    max_steps = args.max_steps or job.adapter.default_steps
     try:
-        result = find_protocol(job, args.pieces, args.max_steps, so_far)
+        result = search(job, pieces, max_steps, so_far)
         print_table(job, result)
         names = write_results(folder, job, result)
     except KeyboardInterrupt:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._generators import Generator
 from .._optimise import Protocol, schedule
+from .._optimise.noisy import SIGNIFICANT
 from .._problems.transfer import propagate
 from .._support.status import raise_if_known
 from .._sweep import Adaptive
@@ -26,7 +27,8 @@ class ProtocolRun(NamedTuple):
     protocol: Protocol
     times: Float[np.ndarray, " times"]
     values: Float[np.ndarray, " times"]
-    final: Float[np.ndarray, " states"]  # the distribution
+    final: Float[np.ndarray, " states"]  # the distribution or, if sampled, each path's objective
+    error: float | None = None  # the standard error of a sampled value
 
     @property
     def value(self) -> float:
@@ -47,7 +49,8 @@ class AnnealingJob:
     def quantity(self) -> str:
         if self.target is not None:
             return "probability in the target"
-        return "energy above the minimum" + (f" ({self.energy_unit})" if self.energy_unit else "")
+        unit = f" ({self.energy_unit})" if self.energy_unit else ""
+        return f"energy above {self.adapter.energy_origin}{unit}"
 
     @property
     def sign(self) -> int:
@@ -63,6 +66,11 @@ class AnnealingJob:
 
     def loss(self, run: ProtocolRun) -> float:
         return self.sign * run.value
+
+    def beats(self, run: ProtocolRun, other: ProtocolRun) -> bool:
+        """By more than the noise of sampling, if there is any."""
+        noise = SIGNIFICANT * np.hypot(run.error or 0, other.error or 0)
+        return self.loss(run) + noise < self.loss(other)
 
     def allows(self, run: ProtocolRun) -> bool:
         """Another program's schedule keeps its own ends, which may lie beyond the bounds."""
@@ -143,7 +151,7 @@ def make_job(
     energy_unit: str | None = None,
 ) -> AnnealingJob:
     """What is None takes a default that suits the landscape."""
-    if np.ptp(adapter.excess_energy) == 0:
+    if adapter.is_flat:
         raise ValueError(f"{adapter.source}: the landscape is flat, so there is nothing to anneal.")
     bounds = _bounds(beta_min, beta_max, *adapter.default_bounds())
     return AnnealingJob(

@@ -9,9 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._optimise import Protocol
+from .._optimise.noisy import SIGNIFICANT
 from .._support.atomic import atomic_write, atomic_writes
+from .adapters import SampledSpinsAdapter
 from .anneal_baselines import SPEED
 from .anneal_job import AnnealingJob, ProtocolRun
+from .anneal_sampled import BEST_GEOMETRIC
 from .anneal_search import AnnealingResult, BestSoFar
 
 if TYPE_CHECKING:
@@ -19,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FILES = ("protocol.csv", "summary.json", "anneal.png")
+BEST = "best.csv"
 INTERRUPTED = "interrupted.csv"  # a name of its own, to keep the results of an earlier run whole
 SUMMARY_VERSION = 1
 # An axis turns logarithmic where its values span more than this factor.
@@ -31,6 +35,8 @@ _ADVICE = {
     "converged": "Tuning converged",
     "max_steps": "Tuning has not converged (raise --max-steps); it stopped",
     "stalled": "Tuning has not converged; it found no better protocol",
+    "noise": "Noise hid any further gain (to average more, raise --max-steps); tuning stopped",
+    "no_gain": "Tuning could not be told to gain on its start; it stopped",
 }
 
 
@@ -39,20 +45,24 @@ def print_table(job: AnnealingJob, result: AnnealingResult) -> None:
     print(f"\n{'protocol':<36}final {job.quantity}")
     for name, run in _ranked(job, {"tuned": tuned} | baselines).items():
         note = "" if job.allows(run) else "  (leaves the bounds)"
-        print(f"{_title(name, run):<36}{run.value:#.6g}{note}")
+        print(f"{_title(name, run):<36}{_value(run, 6)}{note}")
     failed = f", with {tuning.failures} failed trials" if tuning.failures else ""
     ending = f"{_ADVICE[tuning.reason]} after {len(tuning.history) - 1} steps{failed}."
+    if result.lowest is not None:
+        ending += f"\nThe lowest energy found is {result.lowest.energy:.10g}."
     print("", ending, *_shortcomings(job, result), sep="\n", flush=True)
 
 
 def _shortcomings(job: AnnealingJob, result: AnnealingResult) -> Iterator[str]:
     for name, run in result.baselines.items():
-        if run is result.tuned and result.tuning.value > job.loss(run) + RTOL * abs(run.value):
+        noise = SIGNIFICANT * np.hypot(run.error or 0, result.tuning.standard_error or 0)
+        tie = RTOL * abs(run.value) + noise
+        if run is result.tuned and result.tuning.value > job.loss(run) + tie:
             yield (
                 f"Tuning fell short of the baseline {_title(name, run)}, so that is the result. "
                 "Raise --pieces or --max-steps."
             )
-        elif job.loss(run) < job.loss(result.tuned):
+        elif job.beats(run, result.tuned):
             betas = np.asarray(run.protocol.values)
             beyond = betas.min() < job.bounds[0], betas.max() > job.bounds[1]
             ends = zip(_WIDEN, (betas.min(), betas.max()), beyond, strict=True)
@@ -83,6 +93,8 @@ def write_results(folder: Path, job: AnnealingJob, result: AnnealingResult) -> l
     contents = [_table(tuned.protocol).encode(), summary.encode(), picture.getvalue()]
     files = dict(zip(FILES, contents, strict=True))
     files |= {name: text.encode() for name, text in job.adapter.exports(tuned.protocol).items()}
+    if result.lowest is not None and isinstance(job.adapter, SampledSpinsAdapter):
+        files[BEST] = job.adapter.configuration_table(result.lowest.spins)
     with atomic_writes(*(folder / name for name in files)) as drafts:
         for draft, content in zip(drafts, files.values(), strict=True):
             draft.write(content)
@@ -94,16 +106,25 @@ def _ranked(job: AnnealingJob, runs: dict[str, ProtocolRun]) -> dict[str, Protoc
 
 
 def _title(name: str, run: ProtocolRun) -> str:
-    last = _last_beta(run)
+    first, last = _ends(run)
     titles = {
         "constant": f"best constant ({last:.3g})",
+        BEST_GEOMETRIC: f"best geometric ({first:.3g} to {last:.3g})",
         SPEED: f"thermodynamic speed (to {last:.3g})",
     }
     return titles.get(name, name.replace("_", "-"))
 
 
-def _last_beta(run: ProtocolRun) -> float:
-    return float(np.asarray(run.protocol.values)[-1])
+def _value(run: ProtocolRun, digits: int) -> str:
+    """A sampled one has the digits that its error leaves."""
+    if not run.error:
+        return f"{run.value:#.{digits}g}"
+    decimals = max(1 - int(np.floor(np.log10(run.error))), 0)
+    return f"{run.value:.{decimals}f} ± {run.error:.{decimals}f}"
+
+
+def _ends(run: ProtocolRun) -> list[float]:
+    return np.asarray(run.protocol.values)[[0, -1]].tolist()
 
 
 def _table(protocol: Protocol) -> str:
@@ -117,10 +138,11 @@ def _summary(job: AnnealingJob, result: AnnealingResult) -> dict:
         "version": SUMMARY_VERSION,
         "objective": tuned.value,
         "baselines": {name: run.value for name, run in baselines.items()},
+        **_sampling_summary(result),
         "quantity": f"final {job.quantity}",
         "goal": job.goal,
-        "constant_beta": _last_beta(baselines["constant"]),
-        f"{SPEED}_last_beta": _last_beta(baselines[SPEED]) if SPEED in baselines else None,
+        "constant_beta": _ends(baselines["constant"])[1],
+        f"{SPEED}_last_beta": _ends(baselines[SPEED])[1] if SPEED in baselines else None,
         "landscape": job.adapter.source,
         "start": job.start.record,
         "target_states": None if job.target is None else int(job.target.sum()),
@@ -138,6 +160,18 @@ def _summary(job: AnnealingJob, result: AnnealingResult) -> dict:
     }
 
 
+def _sampling_summary(result: AnnealingResult) -> dict:
+    if result.lowest is None:
+        return {}
+    return {
+        "standard_error": result.tuned.error,
+        "baseline_errors": {name: run.error for name, run in result.baselines.items()},
+        "paths": len(result.tuned.final),
+        "lowest_energy": result.lowest.energy,
+        f"{BEST_GEOMETRIC}_betas": _ends(result.baselines[BEST_GEOMETRIC]),
+    }
+
+
 def _figure(job: AnnealingJob, tuned: ProtocolRun, baselines: dict[str, ProtocolRun]) -> "Figure":
     from matplotlib.figure import Figure
 
@@ -148,7 +182,7 @@ def _figure(job: AnnealingJob, tuned: ProtocolRun, baselines: dict[str, Protocol
     styles: dict[str, dict[str, Any]] = {n: {"color": f"C{k}"} for k, n in enumerate(baselines)}
     styles["tuned"] = {"color": "black", "lw": 2.2, "zorder": 3}
     for name, run in ranked.items():
-        label = f"{_title(name, run)}: {run.value:#.4g}"
+        label = f"{_title(name, run)}: {_value(run, 4)}"
         middle.plot(*_curve(run.protocol), **styles[name])
         right.plot(run.times, run.values, label=label, **styles[name])
     time = job.adapter.time_unit

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,11 +21,19 @@ LEAST_GAIN = 0.05
 SPREAD = 1e-3  # of the usual knots, mixed into others to keep those apart
 
 
+class LowestState(NamedTuple):
+    """Of those in which sampled paths ended."""
+
+    energy: float
+    spins: np.ndarray
+
+
 @dataclasses.dataclass(frozen=True)
 class AnnealingResult:
     tuned: ProtocolRun  # the best baseline itself, if tuning did not beat it
     baselines: dict[str, ProtocolRun]
     tuning: Tuning
+    lowest: LowestState | None = None
 
 
 @dataclasses.dataclass

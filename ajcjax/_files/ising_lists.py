@@ -21,7 +21,7 @@ class IsingTerms(NamedTuple):
 
     format: str
     variables: Sequence[Hashable]
-    terms: list[Term]
+    terms: Sequence[Term]
     vartype: str
     offset: float = 0.0
 

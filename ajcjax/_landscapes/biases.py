@@ -58,7 +58,7 @@ def from_entries(matrix: SparseCouplings, vartype: str, offset: float = 0.0) -> 
         fields = sums_by_spin(rows, namespace(values).where(rows == columns, values, 0), count)
     couplings = SparseCouplings(rows, columns, values, matrix.shape)._where(rows < columns)
     if not is_traced(couplings):
-        summed = couplings._to_scipy().tocsr().tocoo()
+        summed = couplings.to_scipy().tocsr().tocoo()
         couplings = SparseCouplings(summed.row, summed.col, summed.data, matrix.shape)
     return Biases(fields, couplings, offset, tuple(range(count)))
 

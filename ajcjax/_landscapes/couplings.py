@@ -29,12 +29,12 @@ class SparseCouplings(eqx.Module):
     def toarray(self) -> Float[np.ndarray | Array, "spins spins"]:
         if is_traced(self):
             return jnp.zeros(self.shape, self.dtype).at[self.rows, self.columns].add(self.values)
-        return self._to_scipy().toarray()
+        return self.to_scipy().toarray()
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.asarray(self.toarray(), dtype)
 
-    def _to_scipy(self) -> Any:
+    def to_scipy(self) -> Any:
         return scipy.sparse.coo_array((self.values, (self.rows, self.columns)), self.shape)
 
     def _where(self, is_kept: Any) -> "SparseCouplings":
@@ -60,7 +60,7 @@ def as_matrix(matrix: Any, name: str) -> Matrix:
         padded = SparseCouplings(rows, columns, as_real(matrix.data, name), shape)
         return padded._where((rows < shape[0]) & (columns < shape[1]))
     if scipy.sparse.issparse(matrix):
-        listed = matrix.tocoo()
+        listed: Any = scipy.sparse.coo_array(matrix)
         return SparseCouplings(listed.row, listed.col, as_real(listed.data, name), listed.shape)
     return matrix if isinstance(matrix, SparseCouplings) else as_real(matrix, name)
 
@@ -69,9 +69,9 @@ def entries(matrix: Matrix) -> SparseCouplings:
     """All of a traced dense matrix, and those of a concrete one that are not zero."""
     if isinstance(matrix, SparseCouplings):
         return matrix
-    matrix = as_real(matrix, "couplings")
-    rows, columns = np.nonzero(np.ones(matrix.shape, bool) if is_traced(matrix) else matrix)
-    return SparseCouplings(rows, columns, matrix[rows, columns], (len(matrix), len(matrix)))
+    dense = as_real(matrix, "couplings")
+    rows, columns = np.nonzero(np.ones(dense.shape, bool) if is_traced(dense) else dense)
+    return SparseCouplings(rows, columns, dense[rows, columns], dense.shape)
 
 
 def above_diagonal(matrix: Matrix) -> SparseCouplings:
@@ -89,7 +89,7 @@ def sums_by_spin(spins: Any, values: Any, count: int) -> Any:
 def warn_if_entries_are_ignored(matrix: Matrix) -> None:
     if is_traced(matrix):
         return
-    listed = entries(matrix)._to_scipy().astype(float)
+    listed = entries(matrix).to_scipy().astype(float)
     below, mirrored = scipy.sparse.tril(listed), scipy.sparse.triu(listed, 1).T
     if below.count_nonzero() and (abs(below - mirrored) - 1e-5 * abs(mirrored)).max() > 0:
         warnings.warn(

@@ -214,7 +214,7 @@ def test_bad_input(change, message):
         ajc.sample_spins(**arguments | change)
 
 
-@pytest.mark.usefixtures("float32")
+@pytest.mark.usefixtures("tolerance")
 def test_the_gradient_lowers_for_cuda():
     def energy(protocol, spins):
         run = ajc.sample_spins(spins, protocol, protocol.span, key=KEY, num_paths=64, throw=False)

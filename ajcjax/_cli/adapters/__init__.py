@@ -2,16 +2,19 @@
 
 from typing import Any
 
+from ..._files.ising import read_spins
 from ..._files.ising_tables import holds_spins
 from ..._files.pathsample import is_database
 from ..._files.source import Source
+from ..._landscapes.biases import MAX_EXACT_SPINS
 from ..._support.atomic import user_path
 from .base import InitialState, LandscapeAdapter
 from .grid import GridAdapter
 from .network import NetworkAdapter
+from .sampled_spins import SampledSpinsAdapter
 from .spins import SpinsAdapter
 
-__all__ = ["OPTIONS", "InitialState", "LandscapeAdapter", "load_adapter"]
+__all__ = ["OPTIONS", "InitialState", "LandscapeAdapter", "SampledSpinsAdapter", "load_adapter"]
 
 _KINDS = GridAdapter, NetworkAdapter, SpinsAdapter
 OPTIONS = ("encoding", "decimal", *dict.fromkeys(name for kind in _KINDS for name in kind.options))
@@ -29,9 +32,21 @@ def load_adapter(path: str | None, start: str | None = None, **options: Any) -> 
             )
     if path is None:
         return GridAdapter(path, **options)
-    return (
-        NetworkAdapter(path, start, **options) if kind is NetworkAdapter else kind(path, **options)
-    )
+    if kind is NetworkAdapter:
+        return NetworkAdapter(path, start, **options)
+    return _load_spins(path, **options) if kind is SpinsAdapter else GridAdapter(path, **options)
+
+
+def _load_spins(
+    path: str,
+    rule: str = "glauber",
+    vartype: str | None = None,
+    layout: str | None = None,
+    **reading: Any,
+) -> SpinsAdapter:
+    spins, terms = read_spins(Source(path, **reading), rule, vartype, layout)
+    kind = SampledSpinsAdapter if len(spins.variables) > MAX_EXACT_SPINS else SpinsAdapter
+    return kind(path, spins, terms)
 
 
 def _kind(

@@ -36,6 +36,9 @@ class LandscapeAdapter(abc.ABC):
     noun: ClassVar[str]
     options: ClassVar[tuple[str, ...]]  # that not every kind takes
     time_unit: ClassVar[str] = "time"
+    energy_origin: ClassVar[str] = "the minimum"
+    default_pieces: ClassVar[int] = 16
+    default_steps: ClassVar[int] = 100
 
     source: str
     landscape: BaseLandscape
@@ -47,6 +50,10 @@ class LandscapeAdapter(abc.ABC):
         """The energy above the minimum, with 0 for states that cannot be entered."""
         energy = np.ravel(self.landscape.energy)
         return np.nan_to_num(energy - energy.min(), posinf=0)
+
+    @property
+    def is_flat(self) -> bool:
+        return np.ptp(self.excess_energy) == 0
 
     def generator(self, beta: Callable | float, breakpoints: Any = None) -> Generator:
         return self.landscape.generator(beta, breakpoints=breakpoints)

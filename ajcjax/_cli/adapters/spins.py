@@ -4,10 +4,12 @@ import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy.sparse
 
-from ..._files.ising import read_spins
-from ..._files.source import Source, listing
+from ..._files.ising_lists import IsingTerms
+from ..._files.source import listing
 from ..._landscapes import Spins
+from ..._landscapes.couplings import above_diagonal
 from ..._optimise import Protocol
 from .base import Bounds, InitialState, LandscapeAdapter, Mask, Vector, rounded
 
@@ -22,7 +24,7 @@ _MOST_EXCITATIONS = 30
 _SWEEPS = 100.0  # short enough that a small glass is still trapped, so that schedules differ
 _MOST_COARSENED = 16  # spins; the multilevel solver lists all edges, here a million
 _MAX_ROWS = 1_000_000
-_SAMPLER = "dwave_samplers"
+SAMPLER = "dwave_samplers"
 
 
 class SpinsAdapter(LandscapeAdapter):
@@ -30,17 +32,8 @@ class SpinsAdapter(LandscapeAdapter):
     options = ("rule", "vartype", "layout")
     time_unit = "sweeps"
 
-    def __init__(
-        self,
-        path: str,
-        rule: str = "glauber",
-        vartype: str | None = None,
-        layout: str | None = None,
-        **reading: Any,
-    ):
-        self.source = path
-        self.spins, self.terms = read_spins(Source(path, **reading), rule, vartype, layout)
-        self.landscape = self.spins
+    def __init__(self, path: str, spins: Spins, terms: IsingTerms):
+        self.source, self.spins, self.landscape, self.terms = path, spins, spins, terms
         if len(self.spins.variables) > _MOST_COARSENED:
             self.friction_solver = "matrix_free"
 
@@ -81,13 +74,18 @@ class SpinsAdapter(LandscapeAdapter):
 
     def describe(self) -> list[str]:
         spins = self.spins
-        counts = np.count_nonzero(spins.fields), np.count_nonzero(spins.couplings)
+        values = spins.fields, above_diagonal(spins.couplings).values
+        counts = list(map(np.count_nonzero, values))
         return [
             f"read as {self.terms.format}",
             f"{self.terms.vartype} variables {listing(map(str, spins.variables))}",
             f"as spins, {counts[0]} fields and {counts[1]} couplings, with {spins.rule} flips",
-            f"ground states: {spins.labels['ground'].sum()}, with energy {spins.energy.min():.10g}",
+            self._describe_states(),
         ]
+
+    def _describe_states(self) -> str:
+        count, lowest = self.spins.labels["ground"].sum(), self.spins.energy.min()
+        return f"ground states: {count}, with energy {lowest:.10g}"
 
     def settings(self) -> dict[str, Any]:
         lowest = float(self.spins.energy.min())
@@ -98,12 +96,12 @@ class SpinsAdapter(LandscapeAdapter):
     ) -> None:
         from ... import plot
 
-        names = [*list(finals)[:2], _SAMPLER]
+        names = [*list(finals)[:2], SAMPLER]
         plot.levels(self.spins, {name.replace("_", "\n"): finals[name] for name in names}, ax=ax)
         ax.set_title("Lowest levels, and their final occupation")
 
     def sampler_schedules(self) -> dict[str, Bounds]:
-        return {_SAMPLER: sampler_range(self.spins)}
+        return {SAMPLER: sampler_range(self.spins)}
 
     def exports(self, protocol: Protocol) -> dict[str, str]:
         """Beta at the middle of each sweep, or of each run of sweeps if they are very many."""
@@ -116,15 +114,20 @@ class SpinsAdapter(LandscapeAdapter):
         return {"sweeps.csv": "sweep,beta\n" + "".join(rows)}
 
 
+def bias_sizes(spins: Spins) -> scipy.sparse.csr_array:
+    """For each spin a row, with the sizes of its couplings and its field. No zero is stored."""
+    upper = above_diagonal(spins.couplings).to_scipy()
+    return abs(upper + upper.T + scipy.sparse.diags_array(spins.fields)).tocsr()
+
+
 def sampler_range(spins: Spins) -> Bounds:
     """The default `beta_range` of simulated annealing in dwave-samplers 1.8.
 
     At first the costliest flip that the biases allow has the chance 1/2. At the end the spins with
     the weakest bias have the chance 1/100, all together, of flipping against that bias alone.
     """
-    couplings = np.triu(spins.couplings, 1)
-    biases = np.abs(couplings + couplings.T + np.diag(spins.fields))
-    weakest = np.where(biases > 0, biases, np.inf).min(axis=1)
+    biases = bias_sizes(spins)
+    weakest = np.minimum.reduceat(biases.data, biases.indptr[:-1][np.diff(biases.indptr) > 0])
     hot = np.log(2) / (2 * biases.sum(axis=1).max())
     cold = np.log(100 * np.count_nonzero(weakest == weakest.min())) / (2 * weakest.min())
     return float(hot), float(cold)

@@ -136,7 +136,9 @@ class MeanEnergy(Operation):
         final, earlier = energy[plan.outputs], energy[plan.blocks]
         whole = groups.mean(groups.centred(final) * jnp.cumsum(scores, axis=0)[plan.outputs])
 
-        block = jnp.maximum(jnp.searchsorted(plan.blocks, jnp.arange(len(energy))) - 1, 0)
+        block = jnp.maximum(
+            jnp.searchsorted(plan.blocks, jnp.arange(len(energy), dtype=plan.blocks.dtype)) - 1, 0
+        )
         products = groups.centred(earlier)[block] * scores
         so_far = jnp.cumsum(groups.mean(jnp.where(groups.halves[:, None], products[None], 0)), 1)
         edges = jnp.minimum(jnp.append(plan.blocks, plan.outputs[-1])[None], plan.outputs[:, None])

@@ -58,8 +58,12 @@ def neighbours_of(spins: Spins, dtype: np.dtype) -> Neighbours:
     starts = xp.searchsorted(owners[order], np.arange(count + 1, dtype=np.int32))
     xp = namespace(order, fields, listed.values)
     weights = xp.concatenate([listed.values, listed.values, fields])[order]
-    indices = (to_device(x, np.dtype(np.int32)) for x in (starts, owners[order], others[order]))
-    return Neighbours(*indices, _in_parts(weights, dtype), _in_parts(spins.offset, dtype))
+    starts, owners, others = (
+        to_device(x, np.dtype(np.int32)) for x in (starts, owners[order], others[order])
+    )
+    return Neighbours(
+        starts, owners, others, _in_parts(weights, dtype), _in_parts(spins.offset, dtype)
+    )
 
 
 def _in_parts(biases: Any, dtype: np.dtype) -> Array:
