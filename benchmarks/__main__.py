@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from . import FLOAT32_VARIABLE, drift, driven, growth, network, startup
+from . import FLOAT32_VARIABLE, drift, driven, growth, network, spins, startup
 from .bandwidth import bandwidth
 from .cav import cav
 from .compare import compare
@@ -27,6 +27,8 @@ BENCHMARKS: dict[str, Callable[[Options], None]] = {
     "trace-growth": growth.trace,
     "stiffness": stiffness,
     "cav": cav,
+    "sampled-spins": spins.speed,
+    **{f"schedules-{name}": partial(spins.schedules, name) for name in spins.INSTANCES},
     **{f"scaling-{axis}": partial(growth.scaling, axis) for axis in growth.SCALING},
     "bandwidth": bandwidth,
     **{name: partial(compare, name) for name in _SLOW},
@@ -36,6 +38,7 @@ BENCHMARKS: dict[str, Callable[[Options], None]] = {
 }
 _ON_REQUEST = [*_SLOW, "shape", "cube-100", "glass-16", "glass-20"]
 _ON_REQUEST += ["compile", "second-anneal", "trace-growth", "stiffness", "scaling", "bandwidth"]
+_ON_REQUEST += ["schedules"]
 
 
 def _parser() -> argparse.ArgumentParser:
