@@ -20,7 +20,7 @@ Evaluate = Callable[[Vector, int], Point]
 
 _ROUND = 20  # steps, after which the sizes of steps and probes adapt
 # As shares of a coordinate's size.
-_FIRST_RATE, _LARGEST_RATE = 0.04, 0.25
+_FIRST_RATE, _RATES = 0.04, (1e-6, 0.25)
 _WIDEST_PROBE, _NARROWEST_PROBE = 0.15, 1e-3
 # What the probes add to the objective, in units of its noise: they widen below, and narrow above.
 _PROBE_COSTS = 0.35, 0.7
@@ -67,7 +67,7 @@ class NoisySearch:
         x, region = self.path[-1], self._region
         centre = evaluate(x, key)
         if not centre.is_valid:
-            self._rates, self._velocity = self._rates / 2, 0 * self._velocity
+            self._rates, self._velocity = np.clip(self._rates / 2, *_RATES), 0 * self._velocity
             self.path[-1] = self.path[max(len(self.path) - 2, 0)]
             return
         self.history.append(centre.value)
@@ -121,7 +121,7 @@ class NoisySearch:
         drift = self._drift(_ROUND)
         # A random walk keeps about its rate. Only a minimum holds a coordinate much closer.
         factors = np.select([drift > 2, drift < 0.1, drift < 0.5], [2, 0.5, 0.8], 1.1)
-        self._rates = np.minimum(self._rates * factors, _LARGEST_RATE)
+        self._rates = np.clip(self._rates * factors, *_RATES)
         if (drift > _DRIFT).any():
             self._settled_at = len(self.path)
         costs, self._costs = self._costs, []

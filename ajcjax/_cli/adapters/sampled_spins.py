@@ -62,7 +62,9 @@ class SampledSpinsAdapter(SpinsAdapter):
     ) -> None:
         names = dict.fromkeys([*list(finals)[:2], SAMPLER])
         for name, style in zip(names, ("-", "--", ":"), strict=False):
-            ax.ecdf(finals[name], color="black", linestyle=style, label=name.replace("_", " "))
+            energies, counts = np.unique(finals[name], return_counts=True)
+            shares, label = np.cumsum(counts) / counts.sum(), name.replace("_", " ")
+            ax.step(energies, shares, style, where="post", color="black", label=label)
         ax.set(
             xlabel=f"final energy above {self.energy_origin}",
             ylabel="share of paths at or below it",

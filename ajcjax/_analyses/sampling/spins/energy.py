@@ -88,9 +88,8 @@ class MeanEnergy(Operation):
     def jvp(self, arguments: tuple, tangents: tuple) -> tuple[Estimate, Estimate]:
         (model, beta, times, key), (d_model, d_beta, d_times, _) = arguments, tangents
         plan = _plan(model, beta, times)
-        moves_time = d_times is not None or (
-            d_beta.breakpoints is not None and beta.breakpoints.size
-        )
+        moves_knots = d_beta.breakpoints is not None and beta.breakpoints.size > 0
+        moves_time = moves_knots or d_times is not None
         velocity, needs_drift = None, None
         if moves_time:
             velocity, has_jumps = _flow(beta, d_beta, plan.windows, d_times)
@@ -136,9 +135,8 @@ class MeanEnergy(Operation):
         final, earlier = energy[plan.outputs], energy[plan.blocks]
         whole = groups.mean(groups.centred(final) * jnp.cumsum(scores, axis=0)[plan.outputs])
 
-        block = jnp.maximum(
-            jnp.searchsorted(plan.blocks, jnp.arange(len(energy), dtype=plan.blocks.dtype)) - 1, 0
-        )
+        windows = jnp.arange(len(energy), dtype=plan.blocks.dtype)
+        block = jnp.maximum(jnp.searchsorted(plan.blocks, windows) - 1, 0)
         products = groups.centred(earlier)[block] * scores
         so_far = jnp.cumsum(groups.mean(jnp.where(groups.halves[:, None], products[None], 0)), 1)
         edges = jnp.minimum(jnp.append(plan.blocks, plan.outputs[-1])[None], plan.outputs[:, None])

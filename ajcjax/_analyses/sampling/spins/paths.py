@@ -39,7 +39,7 @@ class Windows(NamedTuple):
 
 
 class Record(NamedTuple):
-    """Of one window, or stacked of all. What no derivative needs is None."""
+    """Of one window, or stacked of all. What no derivative needs is empty or None."""
 
     energy: Float[Array, "... groups 2 lanes"]  # at its end
     surplus: Float[Array, "... groups"]  # of attempts, over their expected number
@@ -202,8 +202,7 @@ class Paths(Operation):
                 turn=clock.turn + 1,
                 elapsed=elapsed[:, -1],
                 count=clock.count + counts,
-                probe=clock.probe
-                + int(self.scores_beta) * jnp.where(is_probe, shares - 0.5, 0).sum(1),
+                probe=clock.probe + jnp.where(is_probe, shares - 0.5, 0).sum(axis=1),
                 is_invalid=clock.is_invalid | invalid(betas),
                 lanes=attempt(model, self.rule, attempts, clock.lanes, in_kernels),
             )
