@@ -8,7 +8,7 @@ import jax
 from jaxtyping import Array, Int
 
 from .._support.operation import Operation, Target
-from .library import POLL_NAME, runs_kernels
+from .library import POLL_TARGET, runs_kernels
 
 _LEAST_WORK = 10_000
 
@@ -29,7 +29,7 @@ class _Poll(Operation):
             return count
         options = {"vmap_method": "expand_dims", "input_output_aliases": {0: 0}}
         like = jax.ShapeDtypeStruct(count.shape, count.dtype)
-        return jax.ffi.ffi_call(POLL_NAME, like, **options)(count)
+        return jax.ffi.ffi_call(POLL_TARGET, like, **options)(count)
 
     def jvp(self, arguments: tuple, tangents: tuple) -> tuple[Any, Any]:
         return self(*arguments), None

@@ -11,7 +11,7 @@ import jax
 
 from .._support.operation import Target
 
-TARGET_NAME, POLL_NAME = "ajcjax_cell_v1", "ajcjax_poll_v1"
+CELL_TARGET, FLIPS_TARGET, POLL_TARGET = "ajcjax_cell_v1", "ajcjax_flips_v1", "ajcjax_poll_v1"
 _SWITCH = "AJCJAX_KERNELS"  # "0" turns them off; an instruction set's name asks for that one
 
 
@@ -37,7 +37,7 @@ def instruction_set() -> str | None:
     name = wanted if wanted in usable else usable[0]
     if (library := _load(name)) is None:
         name, library = "generic", generic
-    for target in TARGET_NAME, POLL_NAME:
+    for target in CELL_TARGET, FLIPS_TARGET, POLL_TARGET:
         jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(library[target]), "cpu")
     _connect(library)
     return name

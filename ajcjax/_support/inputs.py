@@ -3,10 +3,11 @@
 from types import ModuleType
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .meshes import replicated
 from .reductions import all_finite
@@ -63,7 +64,8 @@ def float_dtype(*values: Any) -> np.dtype:
         and jnp.issubdtype(value.dtype, jnp.floating)
         and not getattr(value, "weak_type", False)
     ]
-    return jnp.result_type(jnp.float32, *dtypes) if dtypes else default_float()
+    widest = np.dtype(np.float64 if np.float64 in dtypes else np.float32)
+    return widest if dtypes else default_float()
 
 
 def as_float(value: Any, name: str, dtype: np.dtype | None = None) -> Float[Array, "..."]:
@@ -174,6 +176,17 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
     if value < minimum:
         raise ValueError(f"`{name}` must be at least {minimum}, but is {value}.")
     return int(value)
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    is_array = eqx.is_array(key)
+    if is_array and key.dtype == np.uint32 and key.ndim == 1:
+        key = jax.random.wrap_key_data(key)
+    if not (is_array and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and not key.ndim):
+        raise ValueError(
+            "`key` must be one JAX random key, such as jax.random.key(0). Use jax.vmap for several."
+        )
+    return key
 
 
 def refuse_if_huge(what: str, num_bytes: float, alternative: str) -> None:
