@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._generators.time_function import as_program, trace
-from .._support.unstable import own_message, was_raised_under_jit
+from .._support.compiling import compiled
+from .._support.unstable import own_message, unlogged_errors, was_raised_under_jit
 from .region import Region, Vector
 from .state import Point
 
@@ -41,7 +42,7 @@ class Coordinates(abc.ABC):
         """The gradient with respect to `x`, from those with respect to the free arrays."""
 
 
-@eqx.filter_jit
+@compiled
 def _evaluate(program: Callable, constants: tuple, free: tuple[int, ...], stacks: list) -> Any:
     function = jax.value_and_grad(lambda *arrays: program(*constants, *arrays), free)
     if len(stacks[0]) > 1:
@@ -50,7 +51,7 @@ def _evaluate(program: Callable, constants: tuple, free: tuple[int, ...], stacks
     return jax.tree.map(lambda leaf: leaf[None], function(*(stack[0] for stack in stacks)))
 
 
-@eqx.filter_jit
+@compiled
 def _hessian_times(program: Callable, constants: tuple, x: Array, direction: Array) -> Array:
     return jax.jvp(jax.grad(lambda x: program(*constants, x)), (x,), (direction,))[1]
 
@@ -109,11 +110,12 @@ class Objective:
         product = self._run(_hessian_times, *arrays(x), *arrays(direction))
         return np.nan * x if product is None else np.asarray(product, float)
 
-    def _run(self, compiled: Callable, *arguments: Any) -> Any:
+    def _run(self, function: Callable, *arguments: Any) -> Any:
         """None if a solve failed."""
         try:
-            return jax.device_get(compiled(self._program, self._constants, *arguments))
-        except (eqx.EquinoxRuntimeError, jax.errors.JaxRuntimeError, ValueError) as error:
+            with unlogged_errors():
+                return jax.device_get(function(self._program, self._constants, *arguments))
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
             if not was_raised_under_jit(error):
                 raise
             self.last_error = own_message(error)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from .._generators.contract import TIME_ROUNDING
 from .._generators.switching_times import mark_knots
 from .._support.atomic import atomic_write
+from .._support.compiling import Jittable
 from .._support.inputs import as_count, as_real, as_times, float_dtype, namespace, to_device
 from .._support.status import Status, raise_if_known
 from .._support.tracing import is_traced
@@ -24,7 +25,7 @@ from .limits import SIGNS, as_bounds, as_directions, as_value, require_feasible,
 VERSIONS = {False: 1, True: 2}
 
 
-class Protocol(eqx.Module):
+class Protocol(Jittable):
     """A function of time given by its values at knots: a temperature, a trap position, a tilt.
 
     Call it at a time or an array of times. It carries `breakpoints` and `span`, so it can be
@@ -176,7 +177,7 @@ class Protocol(eqx.Module):
         return f"Protocol({kind}, {len(self.times)} knots on [{start:g}, {end:g}]: {values})"
 
 
-class Mapped(eqx.Module):
+class Mapped(Jittable):
     """A function of a protocol's value, as a function of time."""
 
     protocol: Protocol

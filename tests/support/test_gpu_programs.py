@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from every_function import CALLS, SAMPLERS, weighted
+from every_function import FIRST, driven, steady, switched
 
 import ajcjax as ajc
 from ajcjax._cell.direct import Direct
@@ -74,12 +74,22 @@ def test_each_solver_compiles_for_an_h100(linear_solver, shape, solvers, float32
     assert "callback" not in program and COMPILER["count"](program)["launches"] > 100
 
 
+QUIET, PATHS = {"throw": False}, {"key": jax.random.key(0), "num_paths": 64, "throw": False}
+FIXED, GLASS = QUIET | {"method": ajc.FixedGrid(2)}, ajc.ising(np.ones(30), np.eye(30, k=1))
+OTHERS = {
+    "uniformised": lambda x: ajc.propagate(switched(x), FIRST, [0, 1], **QUIET).values,
+    "fixed grid": lambda x: ajc.koopman(driven(x), FIRST, [0, 1], **FIXED).values,
+    "stationary": lambda x: ajc.mean_first_passage_time(steady(x), FIRST, **QUIET).values,
+    "spins": lambda x: ajc.sample_spins(GLASS, lambda t: x * t, [0, 1], **PATHS).mean_energy,
+}
+
+
 @pytest.mark.gpu_compiler
-@pytest.mark.parametrize("name", ["uniformised", "fixed grid", "passage time", *SAMPLERS])
+@pytest.mark.parametrize("name", OTHERS)
 def test_other_schemes_compile_for_an_h100(name, float32):
-    function = jax.value_and_grad(weighted(name)) if name in CALLS else SAMPLERS[name]
+    function = jax.value_and_grad(lambda x: (OTHERS[name](x) ** 2).sum())
     program = COMPILER["compile_for_h100"](function, np.float32(1)).as_text()
-    assert "ajcjax_cell" not in program and "fusion(" in program
+    assert not re.search(r'custom_call_target="ajcjax', program) and "fusion(" in program
 
 
 def test_launches_are_counted_through_loops_and_branches():

@@ -149,6 +149,7 @@ def test_a_pickle_of_a_function_that_has_changed_is_refused():
 def test_methods_can_be_jitted():
     for generator in driven(1.5), driven(2.5):
         assert_allclose(jax.jit(generator.rates)(0.4), generator.rates(0.4))
+    assert jax.jit(ajc.Protocol([0, 1], [1, 3]))(0.5) == 2
     jump = ajc.JumpOperator(ajc.examples.two_states(), [0, 1])
     assert_allclose(jax.jit(jump.apply)(np.array([[1.0, 0]]))[0, 1], 1 / np.e)
 

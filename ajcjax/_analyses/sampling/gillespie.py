@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ..._kernels import interruptible
 from ..._support.status import Status, first_failure, flag
 from ..._support.tracing import select, while_any
 from ..._sweep.timeline import Clock, clock_at
@@ -63,7 +64,9 @@ class Gillespie:
             window, search = windows.after(start, search)
             sums = self.edges.add_up((window.end - window.start) / 2 * window.rates)
             overflow = running & ~(jnp.abs(sums) < jnp.finfo(sums.dtype).max / _HEADROOM).all()
-            status = first_failure(search.status, flag(overflow, Status.INVALID_RATES))
+            status = first_failure(
+                interruptible(search.status), flag(overflow, Status.INVALID_RATES)
+            )
             paths = self._cross(paths, window, sums, running & (status == 0))
             status = first_failure(status, flag(self._has_exceeded(paths), Status.TOO_MANY_JUMPS))
             return jnp.where(running, window.end, start), search._replace(status=status), paths
@@ -123,7 +126,7 @@ class Gillespie:
             edge = self.edges.choose(
                 leg.roots, lambda nodes: _weight(sums[nodes], clock.high - 1), uniforms
             )
-            arrival = jnp.asarray(self.targets)[edge], budget, paths.num_jumps + 1
+            arrival = jnp.asarray(self.targets)[edge], budget, interruptible(paths.num_jumps) + 1
             paths = Paths(*select(leg.jumps, arrival, paths[:3]), *paths[3:])
             paths = self._record(paths, leg.jumps, _time_in(window, half * clock.high))
             return spend(paths, clock, leg.jumps & ~self._has_exceeded(paths))

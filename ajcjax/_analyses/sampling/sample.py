@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ..._generators.base import Generator, as_generator, working_dtype
 from ..._problems.distribution import as_distribution
 from ..._problems.solution import Result
+from ..._support.compiling import compiled
 from ..._support.inputs import as_count, as_key, as_output_times, refuse_if_huge, times_status
 from ..._support.status import Status, enforce, first_failure, flag
 from ..._support.tracing import refuses_derivatives, varying
@@ -50,7 +51,7 @@ _without_derivative = refuses_derivatives(
 )
 
 
-@eqx.filter_jit
+@compiled
 def _simulate(
     problem: tuple[Generator, Array, Array, Array],
     key: PRNGKeyArray,

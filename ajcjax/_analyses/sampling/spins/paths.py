@@ -17,7 +17,7 @@ from ...._generators.base import invalid
 from ...._generators.contract import TIME_ROUNDING
 from ...._generators.flips import flip_rates
 from ...._generators.time_function import TimeFunction
-from ...._kernels import runs_kernels
+from ...._kernels import interruptible, runs_kernels
 from ...._support.operation import Operation, Target
 from ...._support.tracing import if_any, varying, while_any
 from .attempts import CLOCK_RATES, Attempts, Lanes, attempt
@@ -199,7 +199,7 @@ class Paths(Operation):
             sites = (sites % model.num_spins).astype(np.int32)
             attempts = Attempts(counts, sites, betas, bits, basis[..., : self._num_moments])
             return _Clock(
-                turn=clock.turn + 1,
+                turn=interruptible(clock.turn) + 1,
                 elapsed=elapsed[:, -1],
                 count=clock.count + counts,
                 probe=clock.probe + jnp.where(is_probe, shares - 0.5, 0).sum(axis=1),

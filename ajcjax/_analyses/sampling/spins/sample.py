@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ from ...._generators.thermal import as_beta
 from ...._generators.time_function import TimeFunction, common_dtype
 from ...._landscapes import Spins
 from ...._problems.solution import Result
+from ...._support.compiling import compiled
 from ...._support.inputs import as_count, as_key, as_output_times, float_dtype, times_status
 from ...._support.status import Status, enforce, first_failure, flag
 from .energy import Estimate, MeanEnergy
@@ -100,7 +100,7 @@ def sample_in_groups(
     return SpinSamples(mean, error, jnp.where(one == 1, estimate.spins, 0), times, status)
 
 
-@eqx.filter_jit
+@compiled
 def _run(
     operation: MeanEnergy, model: Neighbours, beta: TimeFunction, times: Array, key: PRNGKeyArray
 ) -> tuple[Estimate, Int[Array, ""]]:
