@@ -24,7 +24,8 @@ from .._support.tracing import varying, while_any
 from .basis import Basis
 from .cell import Cell, CellSolver, Column, Nodal, Scalar, at_nodes, largest_at_nodes, mix
 
-MAX_ITERATIONS = 80
+# The adjoint of a chance of 1e-200 spans as many decades, and cannot ask for a shorter cell.
+MAX_ITERATIONS = 500
 # Spread over [0, 1] like Chebyshev points, in every leading part of the list. Slow modes come
 # first, as their errors add up over the cells.
 _RESPONSES = np.array([1, 0.4, 0.8, 0.1, 0.6, 0.93, 0.25, 0.02])

@@ -9,7 +9,7 @@ namespace ajcjax {
 template <class V, class Entry, class T = typename V::Scalar>
 class DirectSolver {
  public:
-  static constexpr int kMostIterations = 80, kResponses = 8, kRanges = 8;
+  static constexpr int kMostIterations = 500, kResponses = 8, kRanges = 8;
 
   DirectSolver(const Cell<T>& cell, const Tree& tree, T* storage)
       : cell_(cell), tree_(tree), factors_(tree, cell.rates.count, storage) {}
