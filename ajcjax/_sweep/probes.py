@@ -114,9 +114,7 @@ def probe(problem: Problem, mask: Mask, size: Array, seed: int) -> Direction:
     if jax.tree.leaves(system):
         system = _scales(problem, system)
     if initial is not None:
-        initial = jnp.broadcast_to(
-            size / (initial.shape[1] if system.forward else 1), initial.shape
-        )
+        initial = problem.system.start_scale(initial, size)
     leaves, structure = jax.tree.flatten((system, initial))
     system, initial = jax.tree.unflatten(
         structure, [x * _noise(x, 1 + index + seed * len(leaves)) for index, x in enumerate(leaves)]

@@ -102,6 +102,10 @@ class System(eqx.Module):
     def size_of(self, values: Vectors) -> Column:
         return (jnp.sum if self.forward else jnp.max)(jnp.abs(values), axis=1, keepdims=True)
 
+    def start_scale(self, initial: Vectors, size: Column) -> Vectors:
+        """How far each entry of the initial data may move, for the derivatives to be resolved."""
+        return jnp.broadcast_to(size / (initial.shape[1] if self.forward else 1), initial.shape)
+
     def constant_part(self, values: Vectors) -> Column | float:
         """Of a function. `Q` has no effect on it, and the rest would drown in its rounding."""
         if self.forward:
