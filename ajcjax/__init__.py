@@ -16,7 +16,7 @@ from ._analyses.likelihood import log_likelihood
 from ._analyses.paths import periodic_distribution, transition_paths
 from ._analyses.sampling import sample
 from ._batch import load_batch, run_batch
-from ._files import read_ising, read_landscape, read_model, read_network
+from ._files import read_ising, read_landscape, read_model, read_network, read_reactions
 from ._generators import Generator, constant, from_rates, piecewise, sqra, sqra_graph
 from ._generators.model import Model
 from ._landscapes import Landscape, Network, Spins, ising
@@ -25,6 +25,7 @@ from ._problems.holding import holding_time, jump_kernel
 from ._problems.jump_operator import JumpOperator
 from ._problems.solution import Solution
 from ._problems.transfer import koopman, propagate, transition_matrix
+from ._reactions import Reactions, Truncation, reactions
 from ._support.status import SolveError, Status
 from ._support.version import __version__ as __version__
 from ._sweep import Adaptive, FixedGrid
@@ -38,10 +39,12 @@ __all__ = [
     "Model",
     "Network",
     "Protocol",
+    "Reactions",
     "Solution",
     "SolveError",
     "Spins",
     "Status",
+    "Truncation",
     "coherence_defect",
     "coherent_function",
     "coherent_sets",
@@ -62,11 +65,13 @@ __all__ = [
     "periodic_distribution",
     "piecewise",
     "propagate",
+    "reactions",
     "read_ising",
     "read_landscape",
     "read_model",
     "read_network",
     "read_protocol",
+    "read_reactions",
     "run_batch",
     "running_cost",
     "sample",

@@ -6,7 +6,7 @@ from typing import Literal
 
 from .source import Source
 
-Content = Literal["model", "grid", "spins"]
+Content = Literal["model", "grid", "spins", "reactions"]
 
 _HEAD_LINES = 200
 _MAGIC = {b"\x93NUMPY": "npy", b"DIMODBQM": "dimod binary"}
@@ -15,6 +15,8 @@ _COLVARS = r'"?#[ ,;]*[1-9][ ,;"]*\n([^#\n]*\n)*"?#[ ,;]*([-+−\d.,eE]+[ ,;]+){
 # What each format holds, how one of its first lines begins, and its endings. The first match wins.
 _FORMATS: dict[str, tuple[Content, str | None, tuple[str, ...]]] = {
     "arrays": ("model", None, (".npy", ".npz", ".mat")),
+    "sbml": ("reactions", r"(<\?xml[^>]*> ?|<!--.*--> ?)*<(\w+:)?sbml\b", (".xml", ".sbml")),
+    "antimony": ("reactions", None, (".ant",)),
     "matrix market": ("model", r"%+matrixmarket", (".mtx",)),
     "drn": ("model", r"@type:|@nr_states", (".drn",)),
     "transitions": ("model", r"# ?transitions ?\(\w+\)\n\d+( \d+)+$", (".tra", ".pexp")),
@@ -33,6 +35,7 @@ _READERS = {
     "model": "a model of rates. Use read_model, or `ajcjax solve`",
     "grid": "a landscape. Use read_landscape, or `ajcjax anneal`",
     "spins": "an Ising or QUBO model. Use read_ising, or `ajcjax anneal`",
+    "reactions": "a reaction network. Use read_reactions, or `ajcjax solve`",
 }
 
 

@@ -36,6 +36,7 @@ class Result(eqx.Module):
 
     def __repr__(self) -> str:
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        fields = {name: value for name, value in fields.items() if not name.startswith("_")}
         concrete = eqx.is_array(fields.pop("status")) and not is_traced(self.status)
         lines = [f"{type(self).__name__}: {self.message if concrete else 'traced'}"]
         lines += [

@@ -47,6 +47,9 @@ class Status(enum.IntEnum):
     INVALID_OBSERVATIONS = 26
     HIDDEN_STATE_LOST = 27
     EXTREME_RATES = 28
+    LEAKED = 42
+    UNLIKELY_COUNTS = 43
+    COUNTS_AT_BOUNDARY = 44
 
     @property
     def message(self) -> str:
@@ -166,6 +169,20 @@ _MESSAGES = {
         "An observation favours a hidden state whose chance had fallen below the accuracy of the "
         "solve. Pass a smaller `atol` such as 1e-100, which needs float64, or allow for outliers "
         "in the chances of the readings."
+    ),
+    Status.LEAKED: (
+        "More probability left the truncated states than `leak` allows. Call `truncate` with these "
+        "parameters and this horizon, with a list of the extreme parameters, or with larger counts "
+        "in `cover`; or pass a larger `leak` to the solve."
+    ),
+    Status.UNLIKELY_COUNTS: (
+        "Some observed counts are impossible at their time, or their chance is too near `atol` to "
+        "be resolved. Check `initial` and the parameters, or pass a smaller `atol` such as 1e-200, "
+        "which needs float64."
+    ),
+    Status.COUNTS_AT_BOUNDARY: (
+        "The chance of some observed counts depends on where the truncated states end. Call "
+        "`truncate` with these counts or larger ones as `cover`, or with a smaller `leak`."
     ),
 }
 
