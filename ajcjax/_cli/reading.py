@@ -9,6 +9,8 @@ from .._files.model import CHOICES
 from .._generators.model import Model
 from .._landscapes.biases import VARTYPES
 
+MODEL_OPTIONS = ("labels", "transpose", "assume_rates", "variable", "decimal", *CHOICES)
+
 
 def add_model_options(parser: argparse.ArgumentParser) -> None:
     group = _text_options(parser)
@@ -28,8 +30,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
 
 
 def load_model(path: str, args: argparse.Namespace) -> Model:
-    names = "labels", "transpose", "assume_rates", "variable", "encoding", "decimal", *CHOICES
-    return read_model(path, **{name: getattr(args, name) for name in names})
+    return read_model(path, **{name: getattr(args, name) for name in ("encoding", *MODEL_OPTIONS)})
 
 
 def add_landscape_options(parser: argparse.ArgumentParser) -> None:

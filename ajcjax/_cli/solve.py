@@ -4,9 +4,13 @@ MODEL is a PRISM or Storm .tra, .pexp or .drn, a Matrix Market, .npy, .npz or .m
 a CSV edge list or matrix. A SET is a label or a state (its name, or its number in the file).
 `not:` before either gives all other states; commas or a repeated flag join several.
 
+For a reaction network in SBML or Antimony, it gives each species' mean, standard deviation
+and distribution over time.
+
 examples:
   ajcjax solve rates.csv --duration 5 --start A
   ajcjax solve cluster.tra --duration 100 --target not:minimum
+  ajcjax solve gene.xml --duration 50 --set k=2
 """
 
 import argparse
@@ -24,11 +28,13 @@ from .._generators.model import Model
 from .._problems.transfer import propagate
 from .._support.atomic import atomic_writes, require_writable, user_path
 from .._support.status import raise_if_known
+from . import solve_reactions
 from .interrupts import signals_as_interrupts
 from .names import csv_cell, find_states, printable
-from .reading import add_model_options, load_model
+from .reading import MODEL_OPTIONS, add_model_options, load_model
 
 MAX_VALUES = 200_000_000
+RTOL, ATOL = 1e-10, 1e-18
 SHOWN = 8  # states or labels in the summary and the picture
 
 Mask = Bool[np.ndarray, " states"]
@@ -48,9 +54,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for flag, text in sets.items():
         add(flag, action="append", default=[], metavar="SET", help=text)
     add("--points", type=int, default=101, metavar="N", help="output times (default: 101)")
-    add("--rtol", type=float, default=1e-10, help="relative tolerance (default: 1e-10)")
-    add("--atol", type=float, default=1e-18, help="absolute tolerance (default: 1e-18)")
+    add("--rtol", type=float, help="relative tolerance (default: 1e-10; reactions: 1e-6)")
+    add("--atol", type=float, help="absolute tolerance (default: 1e-18; reactions: 1e-9)")
     add("--out", type=user_path, default="solve", metavar="DIR", help="the folder (default: solve)")
+    solve_reactions.add_options(parser)
     add_model_options(parser)
 
 
@@ -65,6 +72,10 @@ def run(args: argparse.Namespace) -> None:
     if args.out.exists() and not args.out.is_dir():
         raise ValueError(f"--out must be a folder, but {args.out} is a file.")
     require_writable(args.out)
+    if solve_reactions.holds_reactions(args):
+        _refuse(args, ("start", "target", *MODEL_OPTIONS), "is not for a reaction network")
+        return solve_reactions.run(args)
+    _refuse(args, solve_reactions.OPTIONS, "is only for a reaction network")
     model = load_model(args.model, args)
     size = model.generator.num_states
     if args.points * size > MAX_VALUES:
@@ -74,6 +85,13 @@ def run(args: argparse.Namespace) -> None:
         )
     times = _start_time(model.generator) + np.linspace(0, args.duration, args.points)
     (_hitting if args.target else _distribution)(model, _initial(model, args.start), times, args)
+
+
+def _refuse(args: argparse.Namespace, names: tuple[str, ...], reason: str) -> None:
+    for name in names:
+        value = getattr(args, name)
+        if value is not None and value is not False and value != []:
+            raise ValueError(f"--{name.replace('_', '-')} {reason}. Leave it out.")
 
 
 def _start_time(generator: Generator) -> float:
@@ -95,7 +113,8 @@ def _initial(model: Model, start: list[str]) -> Float[np.ndarray, " states"]:
 def _solve(
     generator: Generator, initial: np.ndarray, times: Times, args: argparse.Namespace
 ) -> Float[np.ndarray, "times states"]:
-    solution = propagate(generator, initial, times, rtol=args.rtol, atol=args.atol, throw=False)
+    rtol, atol = RTOL if args.rtol is None else args.rtol, ATOL if args.atol is None else args.atol
+    solution = propagate(generator, initial, times, rtol=rtol, atol=atol, throw=False)
     raise_if_known(solution.status)
     # Rounding, within the tolerance, can leave a probability just outside its range.
     return np.clip(np.asarray(solution.values), 0, 1)

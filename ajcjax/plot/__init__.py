@@ -8,6 +8,7 @@ from ._curves import history, protocols
 from ._disconnectivity import disconnectivity
 from ._fields import animate, field, flux, memberships
 from ._levels import levels
+from ._marginals import marginal
 from ._operator import operator, sparsity
 from ._space_time import paths, space_time
 
@@ -18,6 +19,7 @@ __all__ = [
     "flux",
     "history",
     "levels",
+    "marginal",
     "memberships",
     "operator",
     "paths",
