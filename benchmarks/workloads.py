@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import ajcjax as ajc
 
-from . import channel, network, references
+from . import channel, network, references, toggle
 from .problems import cube, glass, hypercube, well
 from .solvers import Mode, Solver, cvodes, diffrax, product, scipy
 
@@ -144,6 +144,16 @@ def workloads(quick: bool) -> dict[str, Workload]:
                 _cvodes("Adams", 6, None, cvodes.queue, "value"),
             ],
             references.queue,
+        ),
+        "toggle": Workload(
+            partial(toggle.switch, 1 / shrink),
+            Side("ajcjax", partial(toggle.final_mean, 1 / shrink), "gradient", 3),
+            [
+                Side("SciPy RK45, value only", partial(scipy.driven, "RK45"), "value", 3),
+                Side("SciPy BDF, value only", partial(scipy.driven, "BDF"), "value", 6, None, 60),
+                _cvodes("BDF", 8),
+                _cvodes("Adams", 8),
+            ],
         ),
         # The smallest of the sizes in `growth.py`, and the only ones that a peer may finish.
         "cube-small": _mean(
