@@ -19,7 +19,9 @@ _UNARY = {f"FUNCTION_{n.upper()}": n for n in ("abs", "exp", "floor", "factorial
 _UNARY |= {f"FUNCTION_ARC{name.upper()}": f"arc{name}" for name in _TRIGONOMETRIC}
 _UNARY |= {"FUNCTION_CEILING": "ceil", "FUNCTION_LN": "log", "LOGICAL_NOT": "logical_not"}
 _UNARY["MINUS"] = "negative"
-_RECIPROCALS = dict(zip(("CSC", "CSCH", "SEC", "SECH", "COT", "COTH"), _TRIGONOMETRIC, strict=True))
+_RECIPROCALS: dict[str, str] = dict(
+    zip(("CSC", "CSCH", "SEC", "SECH", "COT", "COTH"), _TRIGONOMETRIC, strict=True)
+)
 _BINARY = {"MINUS": "subtract", "DIVIDE": "divide", "POWER": "power", "FUNCTION_POWER": "power"}
 _BINARY |= {"FUNCTION_REM": "fmod", "RELATIONAL_NEQ": "not_equal"}
 _FOLDS = {

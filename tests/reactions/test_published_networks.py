@@ -52,14 +52,14 @@ def stl1_in_scipy(table, vector, size=400):
     driven = part([[0, 0], [1.0, 0]], same)
 
     def matrix(t, _=None):
-        return steady + rates["on"](max(t, 0)) * driven
+        return steady + rates["on"](t) * driven
 
     times, rows = np.unique(table.time_min, return_inverse=True)
-    mass = np.eye(2 * size)[0]
-    for span, wanted in [((-2000, 0), [0]), ((0, times[-1]), times)]:
-        options = {"t_eval": wanted, "jac": matrix, "rtol": 1e-8, "atol": 1e-18, "max_step": 20}
-        run = scipy.integrate.solve_ivp(lambda t, p: matrix(t) @ p, span, mass, "BDF", **options)
-        mass = run.y[:, -1]
+    rest = matrix(0).toarray()
+    mass = np.append(1, np.linalg.solve(rest[1:, 1:], -rest[1:, 0]))
+    options = {"t_eval": times, "jac": matrix, "rtol": 1e-8, "atol": 1e-18}
+    span, mass = (0, times[-1]), mass / mass.sum()
+    run = scipy.integrate.solve_ivp(lambda t, p: matrix(t) @ p, span, mass, "BDF", **options)
     return -table.cells @ np.log((run.y[:size] + run.y[size:])[table.mrna, rows])
 
 
@@ -78,7 +78,7 @@ def test_the_fit_to_stl1_in_yeast(data):
         rates, counts = stl1_rates(jnp.exp(logarithms)), {"M": table.mrna}
         return -chain.log_likelihood(table.time_min, counts, rates, cells=table.cells).values.sum()
 
-    result = ajc.fit(loss, np.log(start), tolerance=1e-9)
+    result = ajc.fit(loss, np.log(start))
     print(result, np.exp(result.parameters))
     assert result.converged and abs(result.value - 46064.591) < 0.005
     assert_allclose(stl1_in_scipy(table, np.exp(result.parameters)), result.value, atol=0.005)
