@@ -61,7 +61,8 @@ def float_dtype(*values: Any) -> np.dtype:
         and jnp.issubdtype(value.dtype, jnp.floating)
         and not getattr(value, "weak_type", False)
     ]
-    return jnp.result_type(jnp.float32, *dtypes) if dtypes else default_float()
+    widest = np.dtype(np.float64 if np.float64 in dtypes else np.float32)
+    return widest if dtypes else default_float()
 
 
 def as_float(value: Any, name: str, dtype: np.dtype | None = None) -> Float[Array, "..."]:
