@@ -20,15 +20,16 @@ _SURPRISE = 1e3
 
 
 class LBFGS(Optimiser):
-    _model: QuadraticModel
+    _model: QuadraticModel | None = None
     _predicted_gain: float
 
     def step(self) -> Trials[Point | None]:
         state, here = self.state, self.state.here
-        if len(state.path) == 1:
-            self._restart(np.ones_like(here.x))
-        elif self._is_surprise(*state.path[-2:]) or not self._model.update(*state.path[-2:]):
-            self._restart(state.region.sizes(here.x))
+        last = state.path[-2:]  # one point only where a search, or a later stage of it, begins
+        if self._model is None:
+            self._model = self._new_model(np.ones_like(here.x))
+        elif len(last) == 2 and (self._is_surprise(*last) or not self._model.update(*last)):
+            self._model = self._new_model(state.region.sizes(here.x))
         move = self._model.best_move(state.region, here)
         self._predicted_gain = float(-here.gradient @ move)
         is_done = self._predicted_gain <= state.negligible or state.has_vanished
@@ -41,7 +42,7 @@ class LBFGS(Optimiser):
         most = max(_SURPRISE * self._predicted_gain, self.state.noise)
         return not least <= before.value - after.value <= most
 
-    def _restart(self, sizes: Vector) -> None:
+    def _new_model(self, sizes: Vector) -> QuadraticModel:
         """With no curvature known, move the steepest coordinate by a share of its size."""
         steepest = abs(self.state.feasible_gradient(self.state.here) * sizes).max(initial=0) or 1
-        self._model = QuadraticModel(steepest / _FIRST_MOVE / sizes**2)
+        return QuadraticModel(steepest / _FIRST_MOVE / sizes**2)

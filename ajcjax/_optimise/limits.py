@@ -47,6 +47,20 @@ def as_directions(monotone: Any, shape: tuple[int, ...]) -> tuple[str | None, ..
     return tuple(given.flat) * (math.prod(shape) // given.size)
 
 
+def without_closing_row(values: Any, dtype: np.dtype) -> Any:
+    """The values of a periodic protocol. If traced, they turn NaN unless they end as they began."""
+    xp = namespace(values)
+    values = values.astype(dtype)
+    slack = _ROUNDING * np.finfo(dtype).eps * abs(values).max(axis=0)
+    is_open = (abs(values[-1] - values[0]) > slack).any()
+    if xp is np and is_open:
+        raise ValueError(
+            f"A periodic protocol ends as it began, at {values[0]}, not at {values[-1]}. Leave the "
+            "last row out or, for a jump back, repeat the last time."
+        )
+    return values[:-1] * xp.where(is_open, np.nan, 1).astype(dtype)
+
+
 def require_feasible(
     values: Float[np.ndarray, "values ..."],
     bounds: Float[np.ndarray, "2 ..."],

@@ -77,7 +77,7 @@ class Objective:
                 )
             return value
 
-        self._starts = starts
+        self._starts, self.name, self.has_failed = starts, name, False
         traced = trace(scalar, name, first.arrays(first.start))
         self._program, self._constants = as_program(traced)
         self.dtype = min(traced.out_avals[0].dtype, first.dtype)
@@ -94,11 +94,13 @@ class Objective:
         if results is None and len(trials) > 1:  # the error does not say whose it is
             return {start: self({start: x})[start] for start, x in trials.items()}
         if results is None:
+            self.has_failed = True
             return {start: Point(x, np.nan, np.nan * x) for start, x in trials.items()}
         points, (values, gradients) = {}, results
         for row, (start, x) in enumerate(trials.items()):
             gradient = self._starts[start].gradient(x, [stack[row] for stack in gradients])
             points[start] = Point(x, float(values[row]), gradient)
+            self.has_failed |= not points[start].is_valid
         return points
 
     def hessian_times(self, x: Vector, direction: Vector) -> Vector:

@@ -14,13 +14,14 @@ from jaxtyping import Array, Float
 from .._generators.contract import TIME_ROUNDING
 from .._generators.switching_times import mark_knots
 from .._support.atomic import atomic_write
-from .._support.inputs import as_real, as_times, float_dtype, namespace, to_device
+from .._support.inputs import as_count, as_real, as_times, float_dtype, namespace, to_device
 from .._support.status import Status, raise_if_known
 from .._support.tracing import is_traced
 from .curves import DEGREES, evaluate
-from .limits import SIGNS, as_bounds, as_directions, as_value, require_feasible
+from .limits import SIGNS, as_bounds, as_directions, as_value, require_feasible, without_closing_row
 
-VERSION = 1  # of saved protocols
+# Of saved protocols. Only a periodic one needs version 2, so that older releases open all others.
+VERSIONS = {False: 1, True: 2}
 
 
 class Protocol(eqx.Module):
@@ -43,6 +44,8 @@ class Protocol(eqx.Module):
         jumps: Let the protocol jump from and to its fixed ends. Each becomes a knot of its own,
             at a repeated time. Otherwise they replace `values[0]` and `values[-1]`.
         free_times: Tune the inner knots, the switching times, as well as the values.
+        periodic: The knots span one period, and the protocol ends as it began. The last knot
+            has no value of its own: leave its row out, or repeat the first. See `repeat`.
     """
 
     times: Float[Array, " knots"]
@@ -52,6 +55,7 @@ class Protocol(eqx.Module):
     monotone: tuple[str | None, ...] = eqx.field(static=True)  # one for each component
     fixed_ends: tuple[bool, bool] = eqx.field(static=True)
     free_times: bool = eqx.field(static=True)
+    periodic: bool = eqx.field(static=True, default=False)
 
     def __init__(
         self,
@@ -64,12 +68,19 @@ class Protocol(eqx.Module):
         ends: tuple[Any, Any] | None = None,
         jumps: bool = False,
         free_times: bool = False,
+        periodic: bool = False,
     ):
         if kind not in DEGREES:
             raise ValueError(f"`kind` must be one of {tuple(DEGREES)}, but is {kind!r}.")
         knots = _as_knots(times)
-        table, dtype = _as_values(values, knots, kind)
+        table, dtype = _as_values(values, knots, kind, periodic)
         first, last = _as_ends(ends, jumps, table.shape[1:])
+        self.monotone = as_directions(monotone, table.shape[1:])
+        if periodic and (last is not None or jumps or any(self.monotone)):
+            raise ValueError(
+                "A periodic protocol returns to its first value, so it takes no `monotone`, no "
+                "`jumps` and no last end. ends=(first, None) fixes that value."
+            )
         if first is not None:
             table = _join(first[None], table if jumps else table[1:])
             knots = _join(knots[:1], knots) if jumps else knots
@@ -77,12 +88,11 @@ class Protocol(eqx.Module):
             table = _join(table if jumps else table[:-1], last[None])
             knots = _join(knots, knots[-1:]) if jumps else knots
         limits = as_bounds(bounds, table.shape[1:])
-        self.monotone = as_directions(monotone, table.shape[1:])
         if not is_traced(table, limits):
             table = require_feasible(table, limits, self.monotone, dtype)
         self.times = as_times(knots)
         self.values, self.bounds = to_device(table, dtype), to_device(limits, dtype)
-        self.kind, self.free_times = kind, bool(free_times)
+        self.kind, self.free_times, self.periodic = kind, bool(free_times), bool(periodic)
         self.fixed_ends = first is not None, last is not None
 
     @property
@@ -105,7 +115,8 @@ class Protocol(eqx.Module):
         """The value at `t`, with the axes of `t` first.
 
         At an inner jump it is the value after the jump; at the two ends of `span` it is
-        `values[0]` and `values[-1]`. Outside `span` it raises, or gives NaN if traced.
+        `values[0]` and `values[-1]`, unless it is periodic. Outside `span` it raises, or gives NaN
+        if traced.
         """
         if self.times.ndim != 1:
             raise ValueError("This is a stack of protocols. Call its members through jax.vmap.")
@@ -113,9 +124,23 @@ class Protocol(eqx.Module):
         slack = TIME_ROUNDING * jnp.finfo(self.times.dtype).eps * (abs(start) + abs(end))
         outside = (t < start - slack) | (t > end + slack)
         if not is_traced(t, self.times) and outside.any():
-            raise_if_known(Status.OUTSIDE_SCHEDULE, f"It covers [{start:g}, {end:g}].")
+            remedy = " For further periods use .repeat(count)." * self.periodic
+            raise_if_known(Status.OUTSIDE_SCHEDULE, f"It covers [{start:g}, {end:g}].{remedy}")
         mark_knots(t, self.breakpoints, self._has_jumps)
-        return evaluate(self.kind, self.times, self.values, t, outside)
+        return evaluate(self.kind, self.periodic, self.times, self.values, t, outside)
+
+    def repeat(self, count: int) -> "Protocol":
+        """`count` periods of a periodic protocol, with the breakpoints of them all."""
+        if not self.periodic or self.times.ndim != 1:
+            raise ValueError("Only a single protocol built with periodic=True can be repeated.")
+        count, (start, end) = as_count(count, "count"), self.span
+        xp = namespace(self)
+        # Through phases, so that a jump at the end of a period stays a repeated time.
+        phases = (xp.asarray(self.times)[None, :-1] - start) / (end - start)
+        periods = np.arange(count + 1, dtype=phases.dtype)
+        times = start + (end - start) * xp.append(periods[:-1, None] + phases, periods[-1])
+        values, bounds = _join(*[self.values] * count), tuple(xp.asarray(self.bounds))
+        return Protocol(times, values, kind=self.kind, bounds=bounds, periodic=True)
 
     def map(self, function: Callable) -> "Mapped":
         """`t -> function(self(t))`. Unlike a lambda it has a `span`, and takes arrays of times."""
@@ -131,7 +156,7 @@ class Protocol(eqx.Module):
         with atomic_write(path) as file:
             np.savez(
                 file,
-                protocol_version=VERSION,
+                protocol_version=VERSIONS[self.periodic],
                 times=self.times,
                 values=self.values,
                 bounds=self.bounds,
@@ -139,6 +164,7 @@ class Protocol(eqx.Module):
                 monotone=signs,
                 fixed_ends=self.fixed_ends,
                 free_times=self.free_times,
+                periodic=self.periodic,
             )
 
     def __repr__(self) -> str:
@@ -146,7 +172,8 @@ class Protocol(eqx.Module):
             return f"Protocol({self.kind}, values of shape {np.shape(self.values)})"
         start, end = self.span
         values = np.array2string(np.asarray(self.values), precision=4, threshold=24)
-        return f"Protocol({self.kind}, {len(self.times)} knots on [{start:g}, {end:g}]: {values})"
+        kind = self.kind + ", periodic" * self.periodic
+        return f"Protocol({kind}, {len(self.times)} knots on [{start:g}, {end:g}]: {values})"
 
 
 class Mapped(eqx.Module):
@@ -194,8 +221,9 @@ def _as_knots(times: Any) -> Any:
     return as_real(as_times(knots), "times")
 
 
-def _as_values(values: Any, knots: Any, kind: str) -> tuple[Any, np.dtype]:
-    places = (knots[:-1] + knots[1:]) / 2 if kind == "constant" else knots
+def _as_values(values: Any, knots: Any, kind: str, periodic: bool) -> tuple[Any, np.dtype]:
+    places = knots[:-1] if periodic else knots
+    places = (knots[:-1] + knots[1:]) / 2 if kind == "constant" else places
     if callable(values):
         function = values
         values = [as_real(function(t), "values(t)") for t in places]
@@ -205,10 +233,13 @@ def _as_values(values: Any, knots: Any, kind: str) -> tuple[Any, np.dtype]:
     table = as_real(values, "values")
     if table.ndim == 0:
         table = namespace(table).full(len(places), table)
+    if periodic and kind != "constant" and len(table) == len(knots):
+        table = without_closing_row(table, dtype)
     if len(table) != len(places) or table.size == 0:
         raise ValueError(
             f"`values` has shape {table.shape}, but a {kind} protocol on {len(knots)} knots needs "
-            f"{len(places)} rows: one for each {'piece' if kind == 'constant' else 'knot'}."
+            f"{len(places)} rows: one for each {'piece' if kind == 'constant' else 'knot'}"
+            f"{' but the last' * (periodic and kind != 'constant')}."
         )
     return table, dtype
 

@@ -11,7 +11,7 @@ from .._files.arrays import is_binary, read_matrix
 from .._files.source import Source
 from .curves import DEGREES
 from .limits import SIGNS
-from .protocol import VERSION, Protocol
+from .protocol import VERSIONS, Protocol
 
 _ARRAYS = ("times", "values", "bounds", "degree", "monotone", "fixed_ends", "free_times")
 
@@ -47,12 +47,13 @@ def _from_archive(source: Source) -> Protocol:
     if not source.data.startswith(b"PK") or b"protocol_version.npy" not in source.data:
         raise source.error("This is neither a file from Protocol.save nor a text table.")
     version = read_matrix(source, "protocol_version").tolist()
-    if version != VERSION:
+    if version not in VERSIONS.values():
         raise source.error(
-            f"This protocol has format version {version}, but only {VERSION} is known here. "
+            f"This protocol has format version {version}, but only 1 and 2 are known here. "
             "Upgrade ajcjax."
         )
     arrays = {name: read_matrix(source, name) for name in _ARRAYS}
+    arrays["periodic"] = read_matrix(source, "periodic") if version > 1 else np.array(False)
     try:
         return _restore(**arrays)
     except (ValueError, TypeError, IndexError, KeyError) as error:
@@ -76,4 +77,5 @@ def _restore(times: np.ndarray, values: np.ndarray, bounds: np.ndarray, **option
         monotone=np.vectorize(words.__getitem__, [object])(options["monotone"]).tolist(),
         ends=(values[0] if first else None, values[-1] if last else None),
         free_times=bool(options["free_times"]),
+        periodic=bool(options["periodic"]),
     )

@@ -66,7 +66,7 @@ def run_searches(
             except StopIteration as stop:
                 results[index] = stop.value
                 del trials[index]
-        best = min((state.best.value for state in states if state.path), default=np.nan)
+        best = min((state.answer.value for state in states if len(state.history)), default=np.nan)
         failures = sum(state.failures for state in states)
         advance(1, f"best {best:.7g}" + (f", {failures} failed" if failures else ""))
     return [results[index] for index in range(len(searches))]

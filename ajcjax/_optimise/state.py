@@ -51,6 +51,10 @@ class SearchState:
                 f"`tolerance` must be at least 0 and below 1, but is {self.tolerance}."
             )
 
+    def combine(self, objective: Point, *constraints: Point) -> Point:
+        """What the search sees at a point where the user's functions have been evaluated."""
+        return objective
+
     def count(self, point: Point) -> Point:
         self.evaluations += 1
         self.failures += not point.is_valid
@@ -63,6 +67,11 @@ class SearchState:
     @property
     def best(self) -> Point:
         return min(self.path, key=lambda point: point.value)
+
+    @property
+    def answer(self) -> Point:
+        """What the search has to show. It needs a `history`."""
+        return self.best
 
     @property
     def history(self) -> np.ndarray:

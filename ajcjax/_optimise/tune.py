@@ -1,6 +1,7 @@
 """Tuning a protocol in one call."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,13 +14,15 @@ from .._support.progress import progress_report
 from .._support.status import SolveError
 from .._support.tracing import is_traced
 from .._sweep.settings import DEFAULT_RTOL
+from .constraints import ConstrainedState, as_constraints
 from .lbfgs import LBFGS
 from .objective import Objective
 from .optax_optimiser import OptaxOptimiser
 from .protocol import Protocol, unstack
 from .protocol_coordinates import ProtocolCoordinates
+from .region import Vector
 from .search import Optimiser, minimise, run_searches
-from .state import CONVERGED, FAILED, SearchState
+from .state import CONVERGED, FAILED, Point, SearchState
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -27,16 +30,20 @@ class Tuning:
     """The outcome of `tune`. With several starts it describes the best one.
 
     Attributes:
-        protocol: The best protocol that a step reached.
+        protocol: The best protocol that a step reached, among those that meet the constraints. If
+            none did, the one that came nearest.
         value: Its objective.
         history: The objective at the start and after each step.
         reason: Why it stopped: "converged", if a check found that no free number can lower the
             objective by more than the tolerance; "max_steps"; "stalled", if no lower point was
-            found although the gradient predicts one; or, within `starts` only, "failed", if the
-            start itself could not be evaluated. Its `value` is then NaN.
+            found although the gradient predicts one; "infeasible", if no protocol nearby meets the
+            constraints; or, within `starts` only, "failed", if the start itself could not be
+            evaluated. Its `value` is then NaN.
         evaluations: How many protocols were tried.
         failures: At how many of them a solve failed, or the value or gradient was not finite.
         starts: A `Tuning` for each start, in the order given.
+        constraints: The numbers that the constraints return for `protocol`, in one row.
+        feasible: Whether they hold.
     """
 
     protocol: Protocol
@@ -46,6 +53,8 @@ class Tuning:
     evaluations: int
     failures: int
     starts: tuple["Tuning", ...] = ()
+    constraints: tuple[float, ...] = ()
+    feasible: bool = True
 
     @property
     def converged(self) -> bool:
@@ -60,9 +69,12 @@ class Tuning:
     def _summary(self) -> str:
         if self.reason == FAILED:
             return "failed at the start"
+        excess = (
+            "" if self.feasible else f"; a constraint is exceeded by {max(self.constraints):.3g}"
+        )
         return (
             f"{self.reason}, {self.history[0]:.7g} -> {self.value:.7g} in {len(self.history) - 1} "
-            f"steps ({self.evaluations} evaluations, {self.failures} failed)"
+            f"steps ({self.evaluations} evaluations, {self.failures} failed){excess}"
         )
 
 
@@ -70,12 +82,13 @@ def tune(
     objective: Callable[[Protocol], Float[Array, ""]],
     protocol: Protocol | Sequence[Protocol],
     *,
+    constraints: Sequence[Callable[[Protocol], Float[Array, "..."]]] = (),
     optimizer: Any = None,
     max_steps: int = 300,
     tolerance: float | None = None,
     progress: bool = True,
 ) -> Tuning:
-    """Minimise `objective(protocol)` within the protocol's limits.
+    """Minimise `objective(protocol)` within the protocol's limits, and subject to `constraints`.
 
     The objective and its gradient are compiled once and driven from Python, so `tune` itself
     cannot be traced. A trial protocol at which a solve fails, with `throw` on or off, is counted
@@ -85,6 +98,8 @@ def tune(
         objective: A JAX function from a protocol to a scalar. Negate it to maximise.
         protocol: Where to start. A list or a stack of protocols with equal shapes and options
             gives several starts, which are evaluated as one batch.
+        constraints: JAX functions `g` of the protocol, each met where `g(protocol) <= 0`. The start
+            need not meet them. Each number that they return costs a gradient at every trial.
         optimizer: Any Optax optimiser, such as `optax.adam(0.02)`. It sees each value in units of
             about its range, on a log scale between positive bounds. By default L-BFGS within the
             limits, which has no learning rate.
@@ -94,7 +109,7 @@ def tune(
         progress: Report on standard error, with a bar in a terminal and a few lines in a log.
     """
     return tune_and_keep(
-        lambda *_: None, objective, protocol, optimizer, max_steps, tolerance, progress
+        lambda *_: None, objective, protocol, optimizer, max_steps, tolerance, progress, constraints
     )
 
 
@@ -106,6 +121,7 @@ def tune_and_keep(
     max_steps: int,
     tolerance: float | None,
     progress: bool,
+    constraints: Sequence[Callable] = (),
 ) -> Tuning:
     """`tune`, which hands each start's best protocol and value to `keep` even if interrupted."""
     starts, max_steps = _as_starts(protocol), as_count(max_steps, "max_steps", 0)
@@ -113,27 +129,44 @@ def tune_and_keep(
         raise ValueError("`optimizer` must be an Optax optimiser, such as optax.adam(0.02).")
     with progress_report("tuning", "evaluations", visible=progress) as advance:
         function = Objective(objective, starts, "objective", "solution.values[-1] @ energy")
+        functions = [function, *as_constraints(constraints, starts)]
+        precision = np.finfo(min(function.dtype for function in functions))
         if tolerance is None:
             # A gain below the solvers' tolerance may be noise.
-            tolerance = DEFAULT_RTOL["float64" if function.dtype == np.float64 else "float32"]
-        limits = tolerance, function.epsilon, max_steps
-        states = [SearchState(start.region, start.start, *limits) for start in starts]
+            tolerance = DEFAULT_RTOL["float64" if precision.dtype == np.float64 else "float32"]
+        limits = tolerance, float(precision.eps), max_steps
+        kind = ConstrainedState if functions[1:] else SearchState
+        states = [kind(start.region, start.start, *limits) for start in starts]
+
+        def evaluate(trials: dict[int, Vector]) -> dict[int, Point]:
+            points = [function(trials) for function in functions]
+            return {k: states[k].combine(*(found[k] for found in points)) for k in trials}
 
         def optimiser(k: int) -> Optimiser:
             if optimizer is None:
                 return LBFGS(states[k])
-            return OptaxOptimiser(states[k], optimizer, lambda x: function({k: x})[k])
+            return OptaxOptimiser(states[k], optimizer, lambda x: evaluate({k: x})[k])
 
-        searches = [minimise(optimiser(k)) for k in range(len(starts))]
+        searches = [
+            state.search(functools.partial(optimiser, k))
+            if isinstance(state, ConstrainedState)
+            else minimise(optimiser(k))
+            for k, state in enumerate(states)
+        ]
         try:
-            reasons = run_searches(searches, states, function, advance)
+            reasons = run_searches(searches, states, evaluate, advance)
         finally:
             for start, state in zip(starts, states, strict=True):
                 keep(*_best(start, state))
     results = list(map(_result, starts, states, reasons))
     if all(result.reason == FAILED for result in results):
-        raise SolveError(f"The objective fails at the starting protocol. {function.last_error}")
-    best = results[np.nanargmin([result.value for result in results])]
+        failing = next((f for f in functions if f.has_failed), function)
+        culprit = "The objective" if failing is function else f"`{failing.name}`"
+        raise SolveError(f"{culprit} fails at the starting protocol. {failing.last_error}")
+    best = min(
+        (result for result in results if result.reason != FAILED),
+        key=lambda result: (0 if result.feasible else max(result.constraints), result.value),
+    )
     return dataclasses.replace(best, starts=tuple(results))
 
 
@@ -156,10 +189,14 @@ def _as_starts(protocol: Any) -> list[ProtocolCoordinates]:
 
 
 def _best(start: ProtocolCoordinates, state: SearchState) -> tuple[Protocol, float]:
-    x, value = state.best[:2] if state.path else (state.start, np.nan)
+    x, value = state.answer[:2] if len(state.history) else (state.start, np.nan)
     return start.argument(start.arrays(x)), value
 
 
 def _result(start: ProtocolCoordinates, state: SearchState, reason: str) -> Tuning:
     protocol, value = _best(start, state)
-    return Tuning(protocol, value, state.history, reason, state.evaluations, state.failures)
+    result = Tuning(protocol, value, state.history, reason, state.evaluations, state.failures)
+    if not isinstance(state, ConstrainedState) or reason == FAILED:
+        return result
+    values, feasible = tuple(state.constraints.tolist()), not state.shortfall(state.answer)
+    return dataclasses.replace(result, constraints=values, feasible=feasible)

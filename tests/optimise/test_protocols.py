@@ -61,6 +61,35 @@ def test_fixed_ends(kind):
     np.testing.assert_allclose(pinned([1, 5 - 1e-12, 5]), [0.3, 8, 8])
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_periodic_protocol_is_the_middle_of_three_plain_periods(kind, tolerance):
+    times = np.r_[TIMES[:-1] - 4, TIMES[:-1], TIMES + 4]
+    plain = ajc.Protocol(times, np.resize(VALUES[:4], 12 if kind == "constant" else 13), kind=kind)
+    periodic = ajc.Protocol(TIMES, VALUES[:4], kind=kind, periodic=True)
+    t = np.r_[1, np.linspace(1.01, 4.99, 30), 5]
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        repeated = jax.jit(lambda protocol: protocol.repeat(3)(t + 8))(periodic)
+    np.testing.assert_allclose([periodic(t), repeated], [plain(t)] * 2, atol=tolerance)
+    np.testing.assert_allclose(periodic.repeat(3).breakpoints, times[1:-1] + 4, atol=tolerance)
+
+
+def test_the_last_row_of_a_periodic_protocol_may_repeat_the_first():
+    def build(values):
+        return ajc.Protocol([0, 0.1, 0.3, 0.3], values, periodic=True)
+
+    sawtooth = build([0, 1, 3, 0])
+    np.testing.assert_array_equal(sawtooth.values, [0, 1, 3])
+    np.testing.assert_allclose(sawtooth.repeat(9)([2.39, 2.41]), [2.9, 0.1])
+    assert (np.diff(sawtooth.repeat(9).times)[2::3] == 0).all()
+    assert np.isnan(jax.jit(build)(np.arange(4.0))(0.2))
+
+
+def test_a_tuned_periodic_protocol_stays_closed():
+    start = ajc.Protocol([0, 1, 2], 0.0, periodic=True)
+    tuned = ajc.tune(lambda p: (p(0.0) - 1) ** 2 + (p(2.0) - 3) ** 2, start, progress=False)
+    np.testing.assert_allclose(tuned.protocol([0, 2]), 2, rtol=1e-5)
+
+
 def test_vector_values_and_sampled_functions():
     protocol = ajc.Protocol(TIMES, lambda t: jnp.array([t, -2 * t]), kind="smooth")
     assert protocol(np.ones((3, 4))).shape == (3, 4, 2)
@@ -249,6 +278,11 @@ def test_schedules(shape, ends, expected):
         (lambda: example("linear", monotone="increasing"), "order"),
         (lambda: example("linear", monotone=True), "increasing"),
         (lambda: example("linear", jumps=True), "needs `ends`"),
+        (lambda: example("linear", periodic=True), "ends as it began"),
+        (lambda: ajc.Protocol(TIMES, [1, 2], periodic=True), "4 rows: .* but the last"),
+        (lambda: example("constant", periodic=True, ends=(0, 1)), "no last end"),
+        (lambda: example("constant", periodic=True)(6), "repeat"),
+        (lambda: example("linear").repeat(2), "periodic=True"),
         (lambda: ajc.knots(-1, 4), "`duration`"),
         (lambda: ajc.schedule("geometric", 0, 1, duration=1), "one sign"),
         (lambda: ajc.schedule("linear", 1, duration=1), "`first` and `last`"),
@@ -267,6 +301,7 @@ def test_bad_input(build, message):
             [0, 1], [[0, 1], [2, 0]], kind="smooth", monotone=["increasing", None], ends=(None, 2)
         ),
         lambda: jax.vmap(lambda value: ajc.Protocol(TIMES, value))(jnp.arange(3.0)),
+        lambda: ajc.Protocol(TIMES, VALUES[:4], kind="smooth", periodic=True, ends=(1, None)),
     ],
 )
 def test_save_and_read(build, tmp_path):
@@ -276,13 +311,13 @@ def test_save_and_read(build, tmp_path):
     assert jax.tree.structure(read) == jax.tree.structure(protocol)
     jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), read, protocol)
     with np.load(path, allow_pickle=False) as archive:
-        assert dict(archive)["protocol_version"] == 1
+        assert dict(archive)["protocol_version"] == (2 if protocol.periodic else 1)
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"protocol_version": 2}, "version 2"),
+        ({"protocol_version": 3}, "version 3"),
         ({"values": np.array([{}] * 5)}, "pickle"),
         ({"values": np.zeros(3)}, "damaged"),
         ({"degree": 2}, "damaged"),
