@@ -106,6 +106,14 @@ class MovingCell:
         share = jnp.where(self.is_empty, span.arrives, span.length / self._whole)
         self.length = span.length + (self._moves[1] - self._moves[0]) * share
 
+    @property
+    def is_first(self) -> Bool[Array, ""]:
+        """Whether it begins its segment. Of several cells in an empty one, the last does."""
+        clock = self.span.place.clock
+        return jnp.where(
+            self.is_empty, self.span.arrives, (clock.high == self.ends[0]) & (clock.low == 0)
+        )
+
     def signed(self, fractions: Points) -> Points:
         clock = self.span.place.clock
         return clock.high + (clock.low + self.span.length * fractions.astype(clock.high.dtype))

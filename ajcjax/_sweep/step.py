@@ -11,12 +11,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._cell import Accuracy, Basis, cell_equation, mix
-from .._cell.cell import Column, Nodal
+from .._cell.cell import Cell, Column, Nodal, Scalar, Vectors
 from .._linear import LinearSolver, Outcome, RightSide
 from .._support.fusion import computed_once
 from .._support.operation import Target
 from .._support.reductions import total
+from .._support.status import first_failure
+from .._support.tracing import select
 from .problem import MovingCell, Points, Problem, Span, State
+from .system import SolvedCell
 
 Tree = TypeVar("Tree")
 
@@ -82,17 +85,25 @@ class Collocation(NamedTuple):
         length = computed_once(length.astype(dtype))
         rates, sources = jax.tree.map(lambda x: length * x, inputs)
 
+        if system.overrides("cross"):
+            state = select(cell.is_first, _crossed(problem, span, state), state)
         entered = system.enter(interval, state.values)
         # Float64 has digits to spare, and need not resolve what is left at equilibrium.
         level = system.constant_part(entered) if dtype == np.float32 else 0.0
         start = entered - level
+        leading = len(start) // 2 if system.overrides("follow") else len(start)
+        accuracy = accuracy._replace(floor=accuracy.floor[:leading])
         equation = cell_equation(self.solver, self.points, system.forward, rates, accuracy, reach)
+        equation = equation.prepared(self.target)
         guess, is_valid = jnp.broadcast_to(start, (self.points.size, *start.shape)), False
         if known is not None:
             guess, is_valid = jnp.where(known.is_valid, known.solution, guess), known.is_valid
-        outcome = equation.prepared(self.target).solve(
-            RightSide(start, sources), lax.stop_gradient(guess), is_valid
+        outcome = equation.solve(
+            RightSide(start[:leading], sources), lax.stop_gradient(guess[:, :leading]), is_valid
         )
+        solved = partial(self._solved, cell, length, equation, start[:leading], outcome.values)
+        if system.overrides("follow"):
+            outcome = _joined(outcome, system.follow(solved(), start[leading:]))
         change, nodal = outcome.values - start[None], outcome.values[-basis.size :]
         values = nodal + jnp.broadcast_to(level, nodal.shape)
         values, mass = _keep_mass(basis, values, state.mass, sources)
@@ -100,7 +111,10 @@ class Collocation(NamedTuple):
 
         integrands = integrals = integral = None
         if state.integral is not None:
-            integrands = length * self._integrands(problem, cell, values)
+            seen = (
+                system.observe(solved())[-basis.size :] if system.overrides("observe") else values
+            )
+            integrands = length * self._integrands(problem, cell, seen)
             integrals = _running_integral(basis, state.integral, integrands)
             integrals = jnp.concatenate([state.integral[None], integrals])
             integral = state.integral + mix(self.points.weights, integrands)
@@ -124,6 +138,26 @@ class Collocation(NamedTuple):
             values = jax.tree.map(jnp.add, values, _hidden_jumps(function, cell, self.basis))
         return self.probed(values)
 
+    def _solved(
+        self, cell: MovingCell, length: Scalar, equation: Cell, start: Vectors, values: Nodal
+    ) -> SolvedCell:
+        slopes = equation.slope(values - start[None])
+        if self.is_checked:  # that unknown is an estimate of the error
+            values, slopes = values.at[0].set(start), slopes.at[0].set(0)
+
+        def read(function: Callable) -> Any:
+            function = jax.vmap(function)
+            return self._completed(cell, function(cell.times(self.points.nodes)), function)
+
+        def solve(right: RightSide) -> Outcome:
+            guess = jnp.broadcast_to(
+                0 * start if right.start is None else right.start, values.shape
+            )
+            return equation.solve(right, lax.stop_gradient(guess))
+
+        cancels = equation.stiffness > equation.cancelling_stiffness
+        return SolvedCell(length, values, slopes, cancels, read, solve)
+
     def _integrands(self, problem: Problem, cell: MovingCell, values: Nodal) -> Array:
         system, interval = problem.system, problem.interval(cell.span.place)
         if self.is_checked:
@@ -134,6 +168,24 @@ class Collocation(NamedTuple):
         return self._completed(
             cell, integrands, lambda times: system.integrands_at(times, interval, held)
         )
+
+
+def _crossed(problem: Problem, span: Span, state: State) -> State:
+    segment = jnp.minimum(span.place.segment, problem.timeline.num_segments - 1)
+    values, gained = problem.system.cross(problem.timeline, segment, state.values)
+    added = (values - state.values).sum(axis=1, keepdims=True)
+    mass = None if state.mass is None else state.mass + added
+    return State(values, jnp.asarray(state.integral) + gained, mass)
+
+
+def _joined(first: Outcome, second: Outcome) -> Outcome:
+    return Outcome(
+        values=jnp.concatenate([first.values, second.values], axis=1),
+        status=first_failure(first.status, second.status),
+        effort=first.effort._replace(iterations=first.effort.iterations + second.effort.iterations),
+        drowns_derivatives=first.drowns_derivatives | second.drowns_derivatives,
+        reach=jnp.minimum(first.reach, second.reach),
+    )
 
 
 @jax.custom_jvp

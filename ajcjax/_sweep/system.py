@@ -1,21 +1,40 @@
 """The linear problem that a sweep solves. Each problem of the library is a subclass."""
 
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._cell.cell import Column, Nodal, Vectors
 from .._generators import Generator
 from .._graph import Graph
+from .._linear import Outcome, RightSide
 from .._support.reductions import max_norm, reduce_together
+from .timeline import Timeline
 
 Time = Float[Array, ""]
 Interval = Int[Array, ""]  # k, for the time between times[k] and times[k + 1]
 
 _LOUDEST_NOISE = 1e-3
+
+
+class SolvedCell(NamedTuple):
+    """For a system that solves a cell's equation once more, with the same factors.
+
+    Arrays have a row for each point: the cell's start if it is checked, and then the nodes.
+    """
+
+    length: Time
+    values: Nodal
+    slopes: Nodal  # times the length, at the nodes; 0 at the start
+    cancels: Bool[Array, ""]  # whether fluxes are too large to be subtracted
+    read: Callable[[Callable[[Time], Any]], Any]  # a function of time, at the points
+    solve: Callable[[RightSide], Outcome]  # for as many vectors as `values` has
 
 
 class System(eqx.Module):
@@ -36,11 +55,26 @@ class System(eqx.Module):
         return None
 
     def integrand(self, t: Time, interval: Interval, values: Vectors) -> Array | None:
-        """An array to integrate over a forward sweep, linear in `values`."""
+        """An array to integrate over a forward sweep."""
         return None
 
+    def observe(self, cell: SolvedCell) -> Nodal:
+        """What `integrand` gets in place of the values."""
+        return cell.values
+
+    def follow(self, cell: SolvedCell, start: Vectors) -> Outcome:
+        """If overridden, this solves for the later half of the vectors, given the first half."""
+        raise NotImplementedError
+
+    def cross(
+        self, timeline: Timeline, segment: Array, values: Vectors
+    ) -> tuple[Vectors, Array | float]:
+        """What the stop before a segment makes of the values, and adds to the integral. Only for
+        forward sweeps that have an `integrand` and stop at their outputs."""
+        return values, 0.0
+
     def enter(self, interval: Interval, values: Vectors) -> Vectors:
-        """An affine projection that holds throughout an interval of a backward sweep. It acts
+        """A projection at the start of each cell, which keeps the mass of a forward sweep. It acts
         after the output before that interval."""
         return values
 
