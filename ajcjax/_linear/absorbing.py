@@ -85,7 +85,7 @@ class Chain(eqx.Module):
         arguments = self, leaks, right, jnp.asarray(goal, right.dtype)
         return _Invert(transposed)(*lax.stop_gradient(arguments))
 
-    def _preconditioner(self, target: Target, leaks: Vector, transposed: bool) -> Map:
+    def preconditioner(self, target: Target, leaks: Vector, transposed: bool) -> Map:
         if not self.solver.multilevel:
             diagonal = leaks + self.graph.layout.exit_rates(self.rates)
             return lambda right: right / diagonal
@@ -117,7 +117,7 @@ class Chain(eqx.Module):
             return relative(residual, x) / goal, None
 
         limit = MAX_CYCLES if self.solver.multilevel else MAX_PRODUCTS
-        precondition = self._preconditioner(target, leaks, transposed)
+        precondition = self.preconditioner(target, leaks, transposed)
         x, _, products = bicgstab(matrix, right, error_of, limit, None, precondition)
         return x, relative(right - matrix(x), x), products
 
@@ -125,16 +125,20 @@ class Chain(eqx.Module):
         self, boundary: Mask, right: Vector, rtol: Scalar, transposed: bool = False
     ) -> Outcome:
         """Solve `-Q u = right` with `u = right` on `boundary`, which every state must reach."""
-        chain, leaks = self.stopped_at(boundary), boundary.astype(right.dtype)
-        shared = chain.rates, leaks, self.graph, transposed, self.solver, rtol
-        if self.solver.direct:
-            equation = _Eliminated(*shared)
-        else:
-            diagonal = leaks + self.graph.layout.exit_rates(chain.rates)
-            jumps, misfit = chain.invert(leaks, diagonal, False, _eps(right) ** _GAIN_GOAL)
-            gain = jnp.where(misfit * (1 + jnp.abs(jumps).max()) < 0.5, 2 * jumps.max(), jnp.inf)
-            equation = _Iterated(*shared, gain=gain, atol=self.atol, throw=self.raises)
+        equation = self.stopped_at(boundary).equation(
+            boundary.astype(right.dtype), rtol, transposed
+        )
         return equation.solve(RightSide(source=right), jnp.zeros_like(right))
+
+    def equation(self, leaks: Vector, rtol: Scalar, transposed: bool) -> Equation:
+        """For `leaks - Q`, where every state must reach a leak."""
+        shared = self.rates, leaks, self.graph, transposed, self.solver, rtol
+        if self.solver.direct:
+            return _Eliminated(*shared)
+        diagonal = leaks + self.graph.layout.exit_rates(self.rates)
+        jumps, misfit = self.invert(leaks, diagonal, False, _eps(leaks) ** _GAIN_GOAL)
+        gain = jnp.where(misfit * (1 + jnp.abs(jumps).max()) < 0.5, 2 * jumps.max(), jnp.inf)
+        return _Iterated(*shared, gain=gain, atol=self.atol, throw=self.raises)
 
 
 @dataclasses.dataclass(frozen=True)
