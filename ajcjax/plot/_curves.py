@@ -1,6 +1,6 @@
 """Protocols over time, and the objective over the steps of a tuning run."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from itertools import zip_longest
 from typing import Any
 
@@ -21,6 +21,7 @@ def protocols(
     *,
     span: Any = None,
     label: str = "protocol",
+    components: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Functions of time, with a line for each component. Jumps at `.breakpoints` are vertical.
@@ -29,6 +30,7 @@ def protocols(
         functions: A protocol or any other function of time, or a dict of them by name.
         span: The first and last time to draw. By default the `.span` of the functions.
         label: What the values mean.
+        components: The name of each component, for the legend.
     """
     named = dict(functions) if isinstance(functions, Mapping) else {"": functions}
     if not named or not all(map(callable, named.values())):
@@ -39,8 +41,13 @@ def protocols(
         times = _sample_times(function, float(start), float(end))
         values = as_drawable(_evaluate(function, times), name or "functions")
         columns = values.reshape(len(times), -1)
+        if components is not None and np.shape(components) != columns.shape[1:]:
+            raise ValueError(f"`components` must list {columns.shape[1]} names, one for each line.")
         for index, line in enumerate(ax.plot(times, columns)):
-            names.append(str(name) if values.ndim == 1 else f"{name or label}[{index}]")
+            if components is None:
+                names.append(str(name) if values.ndim == 1 else f"{name or label}[{index}]")
+            else:
+                names.append(f"{name}: {components[index]}" if name else str(components[index]))
             line.set_label(names[-1])
             lines.append(line)
     if any(names):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 
 from .._landscapes import Landscape
 from .._support.inputs import as_count
@@ -19,6 +20,7 @@ from ._axes import (
 )
 
 MAX_NAMED_STATES = 20
+MAX_DECADES = 12
 
 
 def space_time(
@@ -26,6 +28,7 @@ def space_time(
     times: Any = None,
     *,
     label: str = "probability",
+    log: bool = False,
     state_names: Sequence[str] | None = None,
     landscape: Landscape | None = None,
     ax: Axes | None = None,
@@ -36,6 +39,8 @@ def space_time(
         values: (T, N) at `times`, (T - 1, N) on the cells between them, or a `Solution`.
         times: (T,) times; by default the solution's.
         label: What the colour means.
+        log: Colour by the logarithm, over at most 12 decades. Smaller values, and 0, get the
+            lowest colour.
         state_names: The name of each state.
         landscape: A 1-d landscape, whose coordinate then replaces the states' numbers.
     """
@@ -50,7 +55,9 @@ def space_time(
     count, ax = values.shape[1], get_axes(ax)
     first, step, name = _state_axis(ax, count, count, state_names, landscape)
     edges = first + step * (np.arange(count + 1) - 0.5)
-    mesh = ax.pcolormesh(times, edges, values.T, cmap=colour_map(), rasterized=True)
+    norm = _log_norm(values) if log else None
+    shown = values if norm is None else values.clip(norm.vmin)
+    mesh = ax.pcolormesh(times, edges, shown.T, cmap=colour_map(), norm=norm, rasterized=True)
     add_colour_bar(ax, mesh, label)
     return label_axes(ax, "time", name)
 
@@ -93,6 +100,13 @@ def paths(
         position = np.where(path < 0, np.nan, first + step * (path + shift))
         ax.step(when, position, where="post", linewidth=1)
     return label_axes(ax, "time", name)
+
+
+def _log_norm(values: np.ma.MaskedArray) -> LogNorm:
+    positive = values[values > 0].compressed()
+    if not positive.size:
+        raise ValueError("`values` holds nothing positive to draw with log=True. Leave that out.")
+    return LogNorm(max(positive.min(), positive.max() / 10**MAX_DECADES), positive.max())
 
 
 def _state_axis(

@@ -57,6 +57,14 @@ def test_space_time_places_cells_and_times(ax):
         assert_allclose(mesh.get_array(), values.T)
 
 
+def test_space_time_on_a_logarithmic_scale(ax):
+    plot.space_time([[1, 1e-3], [0, 1e-30], [np.nan, -1e-20]], [0, 1, 2], log=True, ax=ax)
+    shades = ax.collections[0].norm(ax.collections[0].get_array().T)
+    assert_allclose(shades.filled(np.nan), [[1, 0.75], [0, 0], [np.nan, 0]], atol=1e-12)
+    with pytest.raises(ValueError, match="nothing positive"):
+        plot.space_time(np.zeros((2, 2)), [0, 1], log=True, ax=ax)
+
+
 def test_paths_are_steps_with_gaps_where_there_is_no_state(ax):
     sample = SimpleNamespace(states=np.array([[0, 4, -1], [1, 1, 2], [0, 0, 0]]), times=[0, 1, 2])
     plot.paths(sample, landscape=RING, max_paths=2, ax=ax)
@@ -115,6 +123,16 @@ def test_protocols_jump_at_breakpoints_and_ends(ax):
     assert_allclose(ax.lines[2].get_ydata(), np.sin(ax.lines[2].get_xdata()))
     names = [text.get_text() for text in ax.get_legend().get_texts()]
     assert names == ["steps[0]", "steps[1]", BAD_MATHTEXT]
+
+
+def test_protocols_name_their_components(ax):
+    both, components = ajc.Protocol([0, 1], [[0, 1], [2, 3]]), ["tilt", BAD_MATHTEXT]
+    for functions, prefix in (both, ""), ({"best": both}, "best: "):
+        plot.protocols(functions, components=components, ax=ax)
+        names = [text.get_text() for text in ax.get_legend().get_texts()]
+        assert names == [prefix + name for name in components]
+    with pytest.raises(ValueError, match="must list 2 names"):
+        plot.protocols(both, components="ab", ax=ax)
 
 
 def test_history_has_a_line_for_each_start(ax):
