@@ -1,5 +1,6 @@
 """The square-root approximation (SQRA) of overdamped diffusion in a potential."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -45,15 +46,17 @@ class GridSqra(Sqra):
         return True
 
     def _slot_rates(self, t: Time) -> Float[Array, "rows columns"]:
-        graph, energy = self._graph, self._energy(t)
+        energy = self._energy(t)
+        neighbours = jnp.stack(self._graph.layout.successors(energy))
+        return self._jump_rates(t, self._weights(), energy[None], neighbours)
+
+    def _weights(self) -> Float[Array, "rows columns"]:
+        graph = self._graph
         weights = {offset: jnp.zeros(graph.shape) for offset in graph.layout.offsets}
         for axis, offset, allowed in graph.moves:
             weight = jnp.where(allowed, self.diffusion / self.spacing[axis] ** 2, 0)
             weights[offset] += weight.reshape(graph.along(axis))
-        stacked = jnp.stack([weight.ravel() for weight in weights.values()])
-        return self._jump_rates(
-            t, stacked, energy[None], jnp.stack(graph.layout.successors(energy))
-        )
+        return jnp.stack([weight.ravel() for weight in weights.values()])
 
     def _edge_rates(self, t: Time) -> Float[Array, " edges"]:
         return take(self._slot_rates(t).ravel(), self._graph.slot_of_edge)
@@ -61,6 +64,47 @@ class GridSqra(Sqra):
     def _input_status(self) -> Int[Array, ""]:
         bad = not_positive(self.spacing) | not_positive(self.diffusion)
         return first_failure(super()._input_status(), flag(bad, Status.INVALID_SPACING))
+
+
+class DrivenSqra(GridSqra):
+    """With a force, or a diffusion that varies. An edge takes the mean of each over its ends."""
+
+    mobility: TimeFunction  # multiplies `diffusion`
+    force: TimeFunction | None
+
+    @property
+    def _functions(self) -> tuple[TimeFunction, ...]:
+        return (*super()._functions, self.mobility, *([] if self.force is None else [self.force]))
+
+    @property
+    def _is_reversible(self) -> bool:
+        return self.force is None
+
+    def _on_edges(self, values: Array) -> Float[Array, "rows columns"]:
+        values = jnp.broadcast_to(values, self._graph.shape).ravel()
+        return (values[None] + self._graph.layout.at_targets(values)) / 2
+
+    def _force_work(self, t: Time) -> Float[Array, "rows columns"]:
+        """What the force does in each jump."""
+        graph, dtype = self._graph, self._dtype or default_float()
+        rows = {offset: jnp.zeros(graph.num_states, dtype) for offset in graph.layout.offsets}
+        for axis, offset, _ in graph.moves if self.force else []:
+            force = jnp.asarray(self.force and self.force(t), dtype)
+            means = self._on_edges(force[axis] if force.ndim else force)
+            wraps = abs(offset) != math.prod(graph.shape[axis + 1 :])
+            step = (1 if (offset > 0) != wraps else -1) * self.spacing[axis].astype(dtype)
+            rows[offset] = step * means[graph.layout.offsets.index(offset)]
+        return jnp.stack(list(rows.values()))
+
+    def _slot_rates(self, t: Time) -> Float[Array, "rows columns"]:
+        energy, layout = self._energy(t), self._graph.layout
+        here, there, weights = energy[None], layout.at_targets(energy), self._weights()
+        work = jnp.where(weights == 0, 0, self._force_work(t))
+        rise = jnp.where(jnp.maximum(here, there) == jnp.inf, jnp.inf, there - here - work)
+        mobility = self.mobility(t).astype(energy.dtype)
+        mobility = self._on_edges(jnp.where(mobility < 0, jnp.nan, mobility))
+        rates = mobility * self._jump_rates(t, weights, jnp.zeros_like(here), rise)
+        return jnp.where(jnp.isfinite(work), rates, jnp.nan)
 
 
 class GraphSqra(Sqra):
@@ -109,11 +153,14 @@ def sqra(
     spacing: Any,
     periodic: Any = False,
     breakpoints: Any = None,
-    diffusion: Any = 1.0,
+    diffusion: Callable | Any = 1.0,
+    force: Callable | Any = None,
 ) -> Generator:
     """Diffusion in a potential on a regular grid. From i to its neighbour j along axis a,
 
-        rate = diffusion * exp(-beta (V_j - V_i) / 2) / (beta * spacing[a] ** 2).
+        rate = diffusion * exp(-beta (V_j - V_i) / 2) / (beta * spacing[a] ** 2),
+
+    where a force lowers `V_j - V_i` by the work that it does in the jump.
 
     Args:
         potential: An n-d array, or a JAX function `t -> array`. States are its entries in C
@@ -121,19 +168,51 @@ def sqra(
         beta: The inverse temperature: a positive scalar, or a JAX function `t -> scalar`.
         spacing: The grid step, one for all axes or one for each.
         periodic: Whether the grid wraps round, for all axes or for each. Other ends reflect.
-        breakpoints: The times at which `potential` or `beta` jumps or kinks.
-        diffusion: The diffusion constant at `beta = 1`, which is the inverse friction.
+        breakpoints: The times at which one of the functions jumps or kinks.
+        diffusion: The diffusion constant at `beta = 1`, which is the inverse friction: a number,
+            an array like the potential, or a JAX function of `t` giving either.
+        force: A force beside that of the potential, such as one that drives a current round a
+            periodic axis: a number or an array like the potential for each axis, or a JAX
+            function of `t` giving these. One number serves all axes.
     """
     energy, origin, coldness = _potential_and_beta(potential, beta, breakpoints)
     num_axes = len(energy.shape)
     if is_traced(periodic):
         raise ValueError("`periodic` shapes the graph, so it must be concrete, not traced.")
-    if np.ndim(diffusion) != 0:
-        raise ValueError("`diffusion` must be a scalar. Rescale `spacing` to vary it by axis.")
     wraps = tuple(map(bool, _for_each_axis(periodic, "periodic", num_axes)))
     steps = _positive(_for_each_axis(spacing, "spacing", num_axes), "spacing")
     graph = GridGraph(energy.shape, wraps)
-    return GridSqra(energy, origin, coldness, steps, _positive(diffusion, "diffusion"), graph)
+    mobility = TimeFunction(diffusion, "diffusion", None if breakpoints is None else ())
+    if mobility.shape not in ((), energy.shape):
+        raise ValueError(
+            f"`diffusion` must be a scalar, or have the potential's shape {energy.shape}. Rescale "
+            "`spacing` to vary it by axis."
+        )
+    if mobility.is_constant:
+        diffusion = _positive(diffusion, "diffusion")
+        if force is None and mobility.shape == ():
+            return GridSqra(energy, origin, coldness, steps, diffusion, graph)
+    drive = None if force is None else _as_force(force, graph, breakpoints)
+    one = _positive(1.0, "diffusion")
+    return DrivenSqra(energy, origin, coldness, steps, one, graph, mobility, drive)
+
+
+def _as_force(force: Any, graph: GridGraph, breakpoints: Any) -> TimeFunction:
+    drive = TimeFunction(force, "force", None if breakpoints is None else ())
+    shapes = (), (len(graph.shape),), (len(graph.shape), *graph.shape)
+    if drive.shape not in shapes:
+        raise ValueError(
+            f"`force` has shape {drive.shape}. Pass a number, or one entry for each axis: shape "
+            f"{shapes[1]} or {shapes[2]}."
+        )
+    if drive.is_constant and not is_traced(force) and not np.isfinite(force).all():
+        raise ValueError("`force` must be finite.")
+    if (2, True) in zip(graph.shape, graph.periodic, strict=True):
+        raise ValueError(
+            "On a periodic axis of 2 points both directions are one edge, so a `force` cannot tell "
+            "them apart. Use at least 3 points."
+        )
+    return drive
 
 
 def sqra_graph(

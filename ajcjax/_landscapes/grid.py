@@ -39,11 +39,16 @@ class Landscape(BaseLandscape):
         return np.stack(np.meshgrid(*self.axes, indexing="ij")).reshape(len(self.axes), -1)
 
     def generator(
-        self, beta: Callable | Any, *, diffusion: Any = 1.0, breakpoints: Any = None
+        self,
+        beta: Callable | Any,
+        *,
+        diffusion: Callable | Any = 1.0,
+        force: Callable | Any = None,
+        breakpoints: Any = None,
     ) -> Generator:
         """`sqra` on this landscape."""
-        grid = {"spacing": self.spacing, "periodic": self.periodic}
-        return sqra(self.energy, beta, diffusion=diffusion, breakpoints=breakpoints, **grid)
+        grid = {"spacing": self.spacing, "periodic": self.periodic, "breakpoints": breakpoints}
+        return sqra(self.energy, beta, diffusion=diffusion, force=force, **grid)
 
     def point_mass(self, point: Sequence[float]) -> Float[np.ndarray, " states"]:
         """The distribution that sits on the grid point nearest to `point`."""

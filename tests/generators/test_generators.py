@@ -124,3 +124,57 @@ def test_dtype_follows_the_inputs():
     )
     assert gradient.dtype == np.float32
     assert_allclose(gradient, 1, rtol=1e-5)
+
+
+def test_sqra_with_a_force_and_a_diffusion_that_vary(tolerance):
+    random, shape, steps = np.random.default_rng(0), (3, 4), np.array([0.5, 2.0])
+    potential, force = random.normal(size=shape), random.normal(size=(2, *shape))
+    potential[1, 1], diffusion = np.inf, random.uniform(1, 2, shape)
+    expected = sqra_matrix(potential, 0.7, steps, [False, True]).clip(0)
+    for i, j in zip(*np.nonzero(expected), strict=True):
+        move = (np.subtract(np.unravel_index(j, shape), np.unravel_index(i, shape)) + 1) % 4 - 1
+        work = (move * steps) @ force.reshape(2, -1)[:, [i, j]].mean(axis=1)
+        expected[i, j] *= 3 * diffusion.flat[[i, j]].mean() * np.exp(0.7 * 2 * work / 2)
+    grid = ajc.Landscape(potential, (np.arange(3) / 2, np.arange(4) * 2), (False, True), ("x", "y"))
+
+    def matrix(beta):
+        functions = {"diffusion": lambda t: (1 + t) * diffusion, "force": lambda t: t * force}
+        return dense(grid.generator(beta, **functions), 2.0)
+
+    with jax.numpy_rank_promotion("raise"):
+        assert_allclose(matrix(0.7).clip(0), expected, tolerance)
+        assert np.isfinite(jax.grad(lambda beta: matrix(beta)[0, 1])(0.7))
+
+
+def test_a_force_between_walls_is_a_tilt_and_a_diffusion_keeps_the_equilibrium():
+    x = np.linspace(0, 1, 6)
+    pushed = ajc.sqra(x**2, 2.0, spacing=0.2, force=3.0)
+    assert_allclose(dense(pushed), sqra_matrix(x**2 - 3 * x, 2.0, 0.2))
+    uneven = ajc.sqra(x**2, 2.0, spacing=0.2, diffusion=10**x)
+    assert_allclose(np.exp(-2 * x**2) @ dense(uneven), 0, atol=1e-12)
+
+
+def test_a_force_or_a_diffusion_brings_its_breakpoints_and_span():
+    pulse = ajc.Protocol([0, 1, 2], [1, 3], kind="constant")
+    for name in "force", "diffusion":
+        generator = ajc.sqra(np.zeros(3), 1.0, spacing=1.0, **{name: pulse})
+        assert generator.breakpoints == 1
+        with pytest.raises(ValueError, match="outside the schedule"):
+            generator.rates(3.0)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"force": np.ones(3)}, "one entry for each axis"),
+        ({"force": np.nan}, "finite"),
+        ({"force": lambda t: -np.inf * t}, "not finite"),
+        ({"force": 1.0, "periodic": True}, "at least 3 points"),
+        ({"diffusion": np.ones(2)}, "potential's shape"),
+        ({"diffusion": np.zeros((3, 2))}, "positive"),
+        ({"diffusion": lambda t: t - 2 * np.eye(3, 2)}, "negative"),
+    ],
+)
+def test_bad_forces_and_diffusions(options, message):
+    with pytest.raises(ValueError, match=message):
+        ajc.sqra(np.zeros((3, 2)), 1.0, spacing=1.0, **options).rates(1.0)
