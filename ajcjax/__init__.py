@@ -5,15 +5,24 @@ from types import ModuleType
 
 from . import examples
 from ._analyses.coherence import coherence_defect, coherent_function, coherent_sets
+from ._analyses.committors.first_passage import first_passage
 from ._analyses.committors.horizon import committor
 from ._analyses.committors.stationary import (
     mean_first_passage_time,
     stationary_committor,
     stationary_distribution,
 )
-from ._analyses.costs import occupation, running_cost, thermodynamics
+from ._analyses.costs import (
+    entropy_production,
+    fluctuations,
+    occupation,
+    running_cost,
+    thermodynamics,
+    work_fluctuations,
+)
 from ._analyses.likelihood import log_likelihood
 from ._analyses.paths import periodic_distribution, transition_paths
+from ._analyses.relaxation import relaxation
 from ._analyses.sampling import sample
 from ._batch import load_batch, run_batch
 from ._files import read_ising, read_landscape, read_model, read_network
@@ -47,8 +56,11 @@ __all__ = [
     "coherent_sets",
     "committor",
     "constant",
+    "entropy_production",
     "examples",
+    "first_passage",
     "fit",
+    "fluctuations",
     "from_rates",
     "holding_time",
     "ising",
@@ -67,6 +79,7 @@ __all__ = [
     "read_model",
     "read_network",
     "read_protocol",
+    "relaxation",
     "run_batch",
     "running_cost",
     "sample",
@@ -79,6 +92,7 @@ __all__ = [
     "transition_matrix",
     "transition_paths",
     "tune",
+    "work_fluctuations",
 ]
 
 

@@ -54,8 +54,8 @@ def _difference(old: dict[str, Any], new: dict[str, Any]) -> str | None:
 
 
 def _without_newer_counts(columns: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Stores from before 0.3 lack these counts of `Stats`, which then read as -1."""
-    newer = ".multilevel_solves", ".compiled_solves"
+    """Stores from before 0.3 lack these counts, which then read as -1, or NaN for the net jumps."""
+    newer = ".multilevel_solves", ".compiled_solves", ".net_jumps"
     return [column for column in columns if not column["name"].endswith(newer)]
 
 

@@ -47,6 +47,12 @@ class Status(enum.IntEnum):
     INVALID_OBSERVATIONS = 26
     HIDDEN_STATE_LOST = 27
     EXTREME_RATES = 28
+    UNLISTED_JUMP = 36
+    COSTS_CANCEL = 37
+    RARE_PATHS_LOST = 38
+    NO_DETAILED_BALANCE = 39
+    DEGENERATE_RATE = 40
+    TOO_FEW_MODES = 41
 
     @property
     def message(self) -> str:
@@ -161,6 +167,31 @@ _MESSAGES = {
         "The rates are so large or so small that a time step, or the derivative with respect to a "
         "rate, leaves the range of the dtype. Change the unit of time or, in float32, "
         f"{X64_REMEDY}."
+    ),
+    Status.UNLISTED_JUMP: (
+        "The potential changes by more than its slope and its known jumps explain. List the times "
+        "of its jumps in the generator's `breakpoints` or, with FixedGrid, use more cells."
+    ),
+    Status.COSTS_CANCEL: (
+        "So many jumps cancel each other that rounding would exceed the tolerance. Count a current "
+        f"on a slow edge only, loosen rtol or, in float32, {X64_REMEDY}."
+    ),
+    Status.RARE_PATHS_LOST: (
+        "At one of the tilts, the generating function rests on paths that are too rare or too "
+        f"costly for the range of the dtype. Use smaller tilts or, in float32, {X64_REMEDY}."
+    ),
+    Status.NO_DETAILED_BALANCE: (
+        "The rates are not in detailed balance, or one of them has underflowed, so the relaxation "
+        "may oscillate. Leave out what drives the chain, or follow a start with propagate. For the "
+        "time to absorption, use first_passage."
+    ),
+    Status.DEGENERATE_RATE: (
+        "This relaxation rate equals another, as far as the dtype can tell, so neither it nor its "
+        "mode has a derivative. Break the symmetry of the chain, or differentiate another rate."
+    ),
+    Status.TOO_FEW_MODES: (
+        "The chain has fewer relaxation rates than `count`: one for each state, less one for each "
+        "part that is cut off from the rest. Lower `count`."
     ),
     Status.HIDDEN_STATE_LOST: (
         "An observation favours a hidden state whose chance had fallen below the accuracy of the "

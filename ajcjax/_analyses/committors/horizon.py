@@ -38,6 +38,12 @@ class Absorbed(System):
         return jnp.where(target, 1, jnp.where(avoid, 0, values))
 
 
+class Stopped(Absorbed):
+    """Paths stop in the sets, whose values are left as they are, so the sweep is linear."""
+
+    enter = System.enter
+
+
 @solver
 def committor(
     generator: Generator,

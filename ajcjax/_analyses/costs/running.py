@@ -25,7 +25,7 @@ from ..._sweep import Options, System, check_horizon, make_settings, run_sweep, 
 from ..._sweep.settings import DEFAULT_ATOL
 from ..._sweep.system import Interval, Time
 
-_SAMPLES = np.array([0.07, 0.29, 0.53, 0.71, 0.97])  # of the horizon; uneven, to miss no period
+SAMPLES = np.array([0.07, 0.29, 0.53, 0.71, 0.97])  # of the horizon; uneven, to miss no period
 
 
 def jump_rates(generator: Generator, t: Time) -> Float[Array, " edges"]:
@@ -58,7 +58,27 @@ def _as_cost(value: Any, name: str, size: int, each: str, breakpoints: Any) -> T
     return cost
 
 
-def _schedule_status(costs: list[TimeFunction], times: Array, throw: bool) -> Int[Array, ""]:
+def as_costs(
+    generator: Generator, state_cost: Any, jump_cost: Any, breakpoints: Any
+) -> list[TimeFunction]:
+    """The state cost, which is 0 if there is none, and the jump cost if there is one."""
+    state_cost, each = (
+        0.0 if state_cost is None else state_cost,
+        "state (flatten a grid with .ravel())",
+    )
+    costs = [_as_cost(state_cost, "state_cost", generator.num_states, each, breakpoints)]
+    if jump_cost is not None:
+        each = "edge, in the order of generator.sources and .targets"
+        costs.append(_as_cost(jump_cost, "jump_cost", len(generator.sources), each, breakpoints))
+    return costs
+
+
+def cost_dtype(generator: Generator, costs: list[TimeFunction], data: Any) -> np.dtype:
+    typed = [np.zeros((), cost.dtype) for cost in costs if cost.dtype is not None]
+    return working_dtype(generator, data, *typed)
+
+
+def schedule_status(costs: list[TimeFunction], times: Array, throw: bool) -> Int[Array, ""]:
     spans = [cost.span for cost in costs if cost.span is not None]
     status = first_failure(
         *(flag(is_outside(span, times[0], times[-1]), Status.OUTSIDE_SCHEDULE) for span in spans)
@@ -73,7 +93,7 @@ def _default_atol(system: _Charged, terminal: Array, times: Array, rtol: Array) 
     """The sweep takes its scale from `terminal` alone, which would leave tiny costs unresolved."""
     system, terminal, times = lax.stop_gradient((system, terminal, times))
     span = times[-1] - times[0]
-    probes = times[0] + span * _SAMPLES.astype(times.dtype)
+    probes = times[0] + span * SAMPLES.astype(times.dtype)
     accrued = span * jnp.abs(jax.vmap(lambda t: system.source(t, jnp.int32(0)))(probes)).max()
     size = jnp.where(accrued > 0, jnp.minimum(accrued, 1), jnp.abs(terminal).max())
     size = jnp.where((size > 0) & (size < np.inf), size, 1)
@@ -109,17 +129,8 @@ def running_cost(
     size, times = as_generator(generator).num_states, as_output_times(times, forward=False)
     if state_cost is None and jump_cost is None and terminal is None:
         raise ValueError("There is no cost to add up. Pass `state_cost`, `jump_cost` or both.")
-    state_cost = 0.0 if state_cost is None else state_cost
-    costs = [
-        _as_cost(
-            state_cost, "state_cost", size, "state (flatten a grid with .ravel())", breakpoints
-        )
-    ]
-    if jump_cost is not None:
-        each = "edge, in the order of generator.sources and .targets"
-        costs.append(_as_cost(jump_cost, "jump_cost", len(generator.sources), each, breakpoints))
-    typed = [np.zeros((), cost.dtype) for cost in costs if cost.dtype is not None]
-    dtype = working_dtype(generator, terminal, *typed)
+    costs = as_costs(generator, state_cost, jump_cost, breakpoints)
+    dtype = cost_dtype(generator, costs, terminal)
     terminal = as_state_values(
         np.zeros(size) if terminal is None else terminal, "terminal", size, dtype
     )
@@ -133,7 +144,7 @@ def running_cost(
     stops = join_breakpoints(breakpoints, *(cost.breakpoints for cost in costs))
     stops = jnp.append(stops, early_stops(times, False, settings))
     status = first_failure(
-        _schedule_status(costs, times, settings.throw),
+        schedule_status(costs, times, settings.throw),
         flag(jnp.isnan(stops).any(), Status.INVALID_BREAKPOINTS),
     )
     sweep = run_sweep(system, terminal.reshape(-1, size), times, settings, stops, status)

@@ -13,10 +13,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from ..._cell.cell import Vectors
-from ..._generators.base import Generator, as_generator, working_dtype
+from ..._generators.base import Generator, working_dtype
 from ..._generators.sqra import GraphSqra
 from ..._generators.thermal import Thermal
 from ..._problems.bounds import clip_values
@@ -38,38 +38,16 @@ from ..._sweep import (
 )
 from ..._sweep.system import Interval, Time
 from ..._sweep.timeline import Timeline, make_timeline
+from ..composite import total_stats
 from .affinity import Affinity, affinity
-
-Levels = Float[Array, "2 states"]
+from .energies import Energies, Levels, as_thermal, common_part, force_work, is_shut_in
+from .entropy import entropy, produce
 
 # By default atol is this share of rtol, which holds the audit to rtol however often it is near 0.
 _AUDIT_SHARE = 1e-3
 _LEAST_RTOL = 10  # in units of eps
 _SLACK = 10  # times rtol: a larger miss is a hidden jump, and larger rounding a failure
-_STRAY_MASS = 0.01  # times rtol: no more than the sweep's error may sit on a closed state
 _WORK_ARRAYS = 9  # of the size of the result
-
-
-class _Protocol(eqx.Module):
-    generator: Thermal
-    unit: Float[Array, ""]  # a typical beta, so that tolerances do not depend on the energy unit
-    origin: Float[Array, ""]  # of the potential; work and heat would drown in a far one
-
-    def levels(self, t: Time) -> Levels:
-        """`unit V` and `beta V`, with 0 on closed states."""
-        energy, beta = (f(t).astype(self.unit.dtype) for f in self.generator._functions)
-        energy = jnp.where(energy == jnp.inf, 0, energy - self.origin).ravel()
-        return jnp.stack([self.unit * energy, beta * energy])
-
-    def levels_and_slopes(self, t: Time) -> tuple[Levels, Levels]:
-        levels, slopes = jax.jvp(self.levels, (t,), (jnp.ones_like(t),))
-        return levels, jnp.where(jnp.isfinite(slopes), slopes, 0)
-
-    def limit(self, stop: Time, inside: Time) -> Levels:
-        """The levels as time approaches `stop` from the side of `inside`."""
-        margin = lax.stop_gradient(inside - stop)
-        slopes = lax.stop_gradient(self).levels_and_slopes(lax.stop_gradient(inside))[1]
-        return self.levels(stop + margin) - margin.astype(slopes.dtype) * slopes
 
 
 class _Audit(eqx.Module):
@@ -126,7 +104,7 @@ class _Driven(System):
 
     def integrand(self, t: Time, interval: Interval, values: Vectors) -> Array:
         assert isinstance(self.generator, Thermal)
-        levels, slopes = _Protocol(self.generator, self.unit, self.origin).levels_and_slopes(t)
+        levels, slopes = Energies(self.generator, self.unit, self.origin).levels_and_slopes(t)
         drift = self.graph.layout.drift(self.rates(t, interval).astype(values.dtype)[None], levels)
         excess = jnp.zeros(2, values.dtype)
         if self.affinity is not None:
@@ -145,12 +123,11 @@ def _accumulate(steps: Array) -> Array:
     return jnp.concatenate([jnp.zeros((1, *steps.shape[1:]), steps.dtype), steps.cumsum(axis=0)])
 
 
-def _protocol_jumps(protocol: _Protocol, timeline: Timeline, levels: Array) -> Array:
+def _protocol_jumps(protocol: Energies, timeline: Timeline, levels: Array) -> Array:
     """The jumps of the levels into each segment and out of it: (2, segments, 2, N)."""
 
     def limits(segment: Array) -> Array:
-        inside = timeline.times_in(segment, jnp.arange(2.0) * timeline.length(segment))
-        return jax.vmap(protocol.limit)(timeline.stops[segment + jnp.arange(2)], inside)
+        return jax.vmap(lambda side: protocol.limit(timeline, segment, side))(jnp.arange(2))
 
     if timeline.num_segments == 0:
         return jnp.stack([levels[1:]] * 2)
@@ -171,30 +148,11 @@ def _first_positive(betas: Float[Array, " stops"]) -> Float[Array, ""]:
     return jnp.where(first > 0, first, 1)
 
 
-def _common_part(energy: Float[Array, " states"]) -> Float[Array, ""]:
-    """Of the range of the open states' energies, the point nearest to 0."""
-    highest = jnp.where(energy < jnp.inf, energy, -jnp.inf).max()
-    return jnp.nan_to_num(jnp.clip(0, energy.min(), highest), neginf=0)
-
-
-def _entropy(mass: Float[Array, "times states"]) -> Float[Array, " times"]:
-    """An empty state has derivative 0 here, in place of an infinite one."""
-    held = mass > jnp.finfo(mass.dtype).tiny
-    return -(mass * jnp.log(jnp.where(held, mass, 1))).sum(axis=1)
-
-
-def _is_shut_in(generator: Thermal, times: Array, mass: Array, rtol: Array) -> Bool[Array, ""]:
-    """Whether the mean energy is infinite or undefined at one of the times."""
-    energy = jax.vmap(generator._energy)(times)
-    held = jnp.where(energy == jnp.inf, mass, 0).sum(axis=1)
-    return (held > _STRAY_MASS * rtol).any() | ~(energy > -jnp.inf).all()
-
-
 class Thermodynamics(Result):
     """Means over all paths, each of shape (T,). `energy - energy[0] = work + heat`.
 
     Attributes:
-        work: Done on the system since `times[0]`, by changing the potential.
+        work: Done on the system since `times[0]`, by changing the potential and by a `force`.
         heat: Taken up by the system since `times[0]`, through its jumps.
         energy: The mean of the potential.
         entropy_production: Of system and surroundings since `times[0]`, in units of k_B. It is
@@ -216,7 +174,7 @@ def _production(
     mass: Float[Array, "stops states"], heat: Array, excess: Array, log_volumes: Array | None
 ) -> Float[Array, " stops"]:
     """Of entropy, from the heat in units of kT."""
-    production = _entropy(mass) - heat + excess[:, 0]
+    production = entropy(mass) - heat + excess[:, 0]
     if log_volumes is not None:
         production += (mass * log_volumes[None].astype(mass.dtype)).sum(axis=1)
     return jnp.where(excess[:, 1] > 0, jnp.inf, production - production[0])
@@ -238,8 +196,8 @@ def _balance(
     stops, rows = timeline.stops, jnp.argsort(timeline.outputs)[: len(times)]
     betas = jax.vmap(generator.beta)(stops)
     unit = lax.stop_gradient(_first_positive(betas)).astype(dtype)
-    origin = lax.stop_gradient(_common_part(generator._energy(times[0]))).astype(dtype)
-    protocol = _Protocol(generator, unit, origin)
+    origin = lax.stop_gradient(common_part(generator._energy(times[0]))).astype(dtype)
+    protocol = Energies(generator, unit, origin)
     levels = jax.vmap(protocol.levels)(stops)
     jumps, audit = _protocol_jumps(protocol, timeline, levels), _make_audit(stops, levels, rtol)
     weights = affinity(generator, dtype) if isinstance(generator, GraphSqra) else None
@@ -267,13 +225,18 @@ def _balance(
     production = _production(mass[:, 0], heat[:, 1], integrals.excess, log_volumes)
     status = first_failure(
         sweep.status,
-        flag(_is_shut_in(generator, times, mass[rows, 0], rtol), Status.INVALID_VALUES),
+        flag(is_shut_in(generator, times, mass[rows, 0], rtol), Status.INVALID_VALUES),
         flag((hidden & noisy).any() & isinstance(settings.method, Adaptive), Status.PRECISION_LOST),
     )
     work, heat, energy = (array[rows, 0] / unit for array in (work, heat, means))
     energy += origin + generator.energy_origin.astype(dtype)
     produced, distribution = (clip_values(x, 0, jnp.inf) for x in (production[rows], mass[rows, 0]))
-    return Thermodynamics(work, heat, energy, produced, distribution, times, status, sweep.stats)
+    stats = sweep.stats
+    if force_work(generator, times[0]) is not None:  # its work takes net fluxes
+        total, driven = produce(generator, initial, times, settings, early, status, unit)
+        work, heat, produced = work + driven / unit, heat - driven / unit, total.values
+        status, stats = total.status, total_stats(stats, total.stats)
+    return Thermodynamics(work, heat, energy, produced, distribution, times, status, stats)
 
 
 @solver
@@ -297,13 +260,7 @@ def thermodynamics(
         times: (T,) ascending output times.
         rtol, atol, method, throw: As for `propagate`.
     """
-    if not isinstance(as_generator(generator), Thermal):
-        raise ValueError(
-            "Work and heat need a potential, so `generator` must come straight from sqra, "
-            "sqra_graph or a landscape. For other rates, sums and multiples, use running_cost with "
-            "a `jump_cost`."
-        )
-    assert isinstance(generator, Thermal)
+    generator = as_thermal(generator)
     size, times = generator.num_states, as_output_times(times, forward=True)
     dtype = working_dtype(generator, initial)
     initial, status = as_distribution(initial, size, dtype)

@@ -25,7 +25,7 @@ from ..._sweep import (
     run_sweep,
     solver,
 )
-from ..committors.horizon import Absorbed
+from ..committors.horizon import Stopped
 from ..composite import Scalar, settings_for_ratios, total_stats
 from .fixed_point import FixedPoint, Unknowns, fixed_point
 
@@ -35,12 +35,6 @@ Times = Float[Array, " times"]
 _SAMPLES = 128  # of the rates between neighbouring breakpoints
 _LEAST_RTOL = 100  # in units of eps, as the iteration adds its own rounding
 _TIGHTER_SWEEPS = 1e-4  # their errors add up over the periods that the slowest mode lives
-
-
-class Stopped(Absorbed):
-    """Paths stop in the sets, whose values are left as they are, so the sweep is linear."""
-
-    enter = System.enter
 
 
 def as_horizon(times: Any) -> tuple[Times, Code]:
