@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
+from .compiling import usual_rules
 from .tracing import is_traced
 
 Tree = TypeVar("Tree")
@@ -130,7 +131,8 @@ _MESSAGES = {
     ),
     Status.INVALID_BREAKPOINTS: (
         "`breakpoints` must not be NaN, and those of a piecewise schedule must be ascending. "
-        "Sort them, earliest first."
+        "Sort them, earliest first. Or a derivative moves the jumps of a protocol that is called "
+        "at an argument other than a * t + b: then pass their times as `breakpoints`."
     ),
     Status.INVALID_VALUES: (
         "An initial distribution, observable or cost is NaN or infinite. Replace such entries by "
@@ -240,12 +242,13 @@ def _depending_on(factor: Array, inputs: Any) -> Array:
 
 @_depending_on.def_jvp
 def _depending_on_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    factor, moving = primals[0], jax.tree.leaves(tangents[1])
+    factor, moving = primals[0], map(jnp.asarray, jax.tree.leaves(tangents[1]))
     terms = (jnp.sum((factor - 1).astype(leaf.dtype) * leaf) for leaf in moving)
     tangent = sum((term.astype(factor.dtype) for term in terms), jnp.zeros_like(factor))
     return _depending_on(*primals), tangent
 
 
+@usual_rules()
 def enforce(results: Tree, status: Int[Array, ""], throw: bool, inputs: Any = None) -> Tree:
     """Make a failure impossible to miss: raise, or turn values and gradients into NaN.
 

@@ -9,6 +9,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._support.compiling import usual_rules
 from .._support.inputs import as_real, namespace, to_device
 from .._support.status import Status, raise_if_known
 from .._support.tracing import is_traced
@@ -46,6 +47,7 @@ class Settings(eqx.Module):
     throw: bool = eqx.field(static=True)
     # In place of the method's degree, for a chain whose first relaxation must be resolved.
     relaxing_degree: int | None = eqx.field(static=True, default=None)
+    is_rough: bool = eqx.field(static=True, default=False)  # then few cells are to be expected
 
 
 def make_settings(
@@ -78,15 +80,17 @@ def make_settings(
         degree, relaxing = _degrees_for(tolerance, dtype)
         method = dataclasses.replace(method, degree=degree)
     absolute = None if absolute is None else to_device(absolute, dtype)
-    return Settings(to_device(relative, dtype), absolute, method, bool(throw), relaxing)
+    is_rough = not is_traced(relative) and bool(relative >= _RELAXING_RTOL)
+    return Settings(to_device(relative, dtype), absolute, method, bool(throw), relaxing, is_rough)
 
 
 def solver(function: Function) -> Function:
-    """Spell out a public function's `**options` for `help`, notebooks and the manual."""
+    """Mark a public function. Its `**options` are spelt out for `help` and the manual."""
     signature, shared = inspect.signature(function), inspect.signature(make_settings).parameters
     own = [p for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD]
     keyword_only = inspect.Parameter.KEYWORD_ONLY
     added = [shared[name].replace(kind=keyword_only) for name in Options.__annotations__]
+    function = usual_rules()(function)
     vars(function)["__signature__"] = signature.replace(parameters=[*own, *added])
     return function
 
