@@ -235,6 +235,19 @@ def test_rare_paths_are_found_within_the_range_of_the_dtype(tolerance):
         assert rare.status == ajc.Status.RARE_PATHS_LOST
 
 
+@pytest.mark.study
+def test_a_short_pulse_of_cost(float32):
+    def pulse(t):
+        return jnp.array([0, 1]) * jnp.exp(-(((t - 0.4) / 0.012) ** 2))
+
+    frozen = ajc.from_rates([0], [1], [0.0], num_states=2)
+    result, area = (
+        ajc.fluctuations(frozen, [0.5, 0.5], [0, 1], state_cost=pulse),
+        0.012 * np.pi**0.5,
+    )
+    assert_allclose(numbers(result), [area / 2, area**2 / 4], 2e-4)
+
+
 def test_bad_input():
     generator, start = ring(1.0, 2.0), np.eye(SIZE)[0]
     with pytest.raises(ValueError, match="no cost"):

@@ -46,6 +46,18 @@ CALLS = {
     "running_cost": lambda x: ajc.running_cost(driven(x), TIMES, jump_cost=1.0).values[0],
     "occupation": lambda x: ajc.occupation(driven(x), FIRST, TIMES).time[-1],
     "thermodynamics": lambda x: ajc.thermodynamics(driven(x), UNIFORM, TIMES).heat[::-1],
+    "net_jumps": lambda x: ajc.occupation(driven(x), FIRST, TIMES).net_jumps[-1],
+    "entropy_production": lambda x: ajc.entropy_production(switched(x), FIRST, TIMES).values,
+    "fluctuations": lambda x: ajc.fluctuations(
+        steady(x), FIRST, TIMES, jump_cost=1.0, tilts=[1]
+    ).log_generating[-1],
+    "work_fluctuations": lambda x: (
+        ajc.work_fluctuations(
+            ajc.sqra(lambda t: x * t * POTENTIAL, 1.0, spacing=1.0), UNIFORM, TIMES
+        ).variance
+    ),
+    "first_passage": lambda x: ajc.first_passage(driven(x), FIRST, LAST, TIMES).density,
+    "relaxation": lambda x: ajc.relaxation(driven(x), 0.3, 2).rates,
     "transition_paths": lambda x: ajc.transition_paths(steady(x), FIRST, LAST).net_flux,
     "periodic": lambda x: ajc.periodic_distribution(driven(x), TIMES).values[0],
     "coherent_sets": lambda x: ajc.coherent_sets(steady(x), UNIFORM, TIMES, 2).singular_values,

@@ -2,7 +2,6 @@
 
 from typing import Any, Unpack
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -13,6 +12,7 @@ from ..._problems.bounds import clip_values
 from ..._problems.distribution import as_distribution
 from ..._problems.early_outputs import early_stops
 from ..._problems.solution import Result
+from ..._support.compiling import compiled
 from ..._support.inputs import as_output_times
 from ..._support.status import Status, enforce, first_failure, flag
 from ..._sweep import Options, Settings, Stats, check_horizon, run_sweep, solver
@@ -52,7 +52,7 @@ class FirstPassage(Result):
     stats: Stats
 
 
-@eqx.filter_jit
+@compiled
 def _arrive(
     generator: Generator,
     target: Sets,

@@ -7,7 +7,6 @@ even where states are empty, but near equilibrium its two parts cancel. There th
 
 from typing import Any, NamedTuple, Unpack
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -18,6 +17,7 @@ from ..._problems.bounds import clip_values
 from ..._problems.distribution import as_distribution
 from ..._problems.early_outputs import early_stops
 from ..._problems.solution import Solution
+from ..._support.compiling import compiled
 from ..._support.inputs import as_output_times
 from ..._support.status import Status, enforce, first_failure, flag
 from ..._sweep import Options, Settings, check_horizon, make_settings, run_sweep, solver
@@ -98,7 +98,7 @@ class _Producing(WithCurrents):
         return errors.at[: len(held)].set(jnp.stack(held))
 
 
-@eqx.filter_jit
+@compiled
 def produce(
     generator: Generator,
     initial: Array,

@@ -12,7 +12,6 @@ mean never enters the variance.
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -23,6 +22,7 @@ from ..._generators.base import Generator
 from ..._graph.layout import add_up
 from ..._linear import Outcome, RightSide
 from ..._problems.bounds import clip_values
+from ..._support.compiling import compiled
 from ..._support.status import Status, first_failure, flag
 from ..._sweep import Settings, Stats, System, run_sweep
 from ..._sweep.system import Interval, SolvedCell, Time
@@ -33,6 +33,7 @@ from .running import SAMPLES, jump_rates
 
 _JUMP_UNIT = 10  # times the largest jump cost; `m` may stay far below that, and then is all noise
 _EARLIEST = 1e-6  # of the horizon: outputs before it do not make the unit smaller
+_PARTS = 12  # of the horizon, each of which is sampled for the unit
 _MAGNIFIED = 1e6  # so that `atol`, which suits `m`, does not hide a small variance
 _AUDIT_SHARE = 1e-3  # by default atol is this share of rtol, which holds the audit to rtol
 _SLACK = 10  # times rtol
@@ -92,11 +93,9 @@ class _Moments(System):
         mass, (costs, charges, _) = cell.values[:, 0], cell.read(self._charges)
         source = mass * _centred(mass, costs)
         if charges is not None:
-            flows, ends = (
-                mass[:, self.graph.sources] * charges,
-                (self.graph.targets, self.graph.sources),
-            )
-            source += jnp.subtract(*(add_up(flows, end, mass.shape[1]) for end in ends))
+            flows, size = mass[:, self.graph.sources] * charges, self.graph.num_states
+            inflow = add_up(flows, self.graph.targets, size)
+            source += inflow - add_up(flows, self.graph.sources, size)
         outcome = cell.solve(RightSide(start, cell.length * source[:, None]))
         # Nothing damps the rounding in the sum of `m`, which would grow with the cell's length.
         surplus = (outcome.values - start[None]).sum(axis=2, keepdims=True)
@@ -151,31 +150,45 @@ class _WorkMoments(_Moments):
         return self.charged(timeline.stops[segment], values, jumps)
 
 
-def _system(generator: Generator, cost: PathCost, times: Array, rtol: Array) -> _Moments:
+def _system(
+    generator: Generator, cost: PathCost, times: Array, stops: Array, rtol: Array
+) -> _Moments:
     """With a unit in which `m` is of order 1 by the first output, unless the chain is fast."""
-    fixed, fixed_cost, times = lax.stop_gradient((generator, cost, times))
+    fixed, fixed_cost, times, stops = lax.stop_gradient((generator, cost, times, stops))
     span, dtype = times[-1] - times[0], rtol.dtype
-    samples = times[0] + span * SAMPLES.astype(times.dtype)
-    state, jump = jax.vmap(lambda t: fixed_cost.at(fixed, t))(samples)
-    first = jnp.where(times > times[0], times - times[0], span).min()
-    unit = (jnp.ptp(state, axis=1).max() * jnp.maximum(first, _EARLIEST * span)).astype(dtype)
-    unit += 0 if jump is None else _JUMP_UNIT * abs(jump).max(initial=0).astype(dtype)
-    levels = None
-    if isinstance(fixed_cost, Work):
-        levels = jax.vmap(fixed_cost.energies(fixed).levels)(jnp.append(times, samples))[:, 0]
-        unit = jnp.where(unit > 0, unit, jnp.ptp(levels - levels[:1], axis=1).max())
-    unit = jnp.where((unit > 0) & (unit < jnp.inf), unit, 1)
-    unit = jnp.ldexp(jnp.ones_like(unit), jnp.frexp(unit)[1] - 1)  # so it divides without rounding
-    if not isinstance(cost, Work) or levels is None:
-        return _Moments(generator, True, cost, unit)
-    rounding = jnp.finfo(dtype).eps * (len(times) + len(fixed.breakpoints)) ** 0.5 * abs(levels)
-    changes = jnp.ptp(levels, axis=0)
-    scale = changes + jnp.minimum(changes.max(), unit) + rounding.max(axis=0) / rtol
-    scale = jnp.where(scale > 0, scale, unit)
+    first = jnp.maximum(jnp.where(times > times[0], times - times[0], span).min(), _EARLIEST * span)
+    edges = jnp.concatenate(
+        [jnp.linspace(times[0], times[-1], _PARTS + 1), stops, fixed.breakpoints]
+    )
+    edges = jnp.sort(jnp.clip(edges, times[0], times[-1]))
+    samples = edges[:-1, None] + jnp.diff(edges)[:, None] * SAMPLES.astype(times.dtype)
+
+    def size_at(t: Time) -> Array:
+        state, jump = fixed_cost.at(fixed, t)
+        size = first * jnp.ptp(state) + (
+            0 if jump is None else _JUMP_UNIT * abs(jump).max(initial=0)
+        )
+        return jnp.nan_to_num(size.astype(dtype), posinf=0)
+
+    unit = lax.map(size_at, samples.ravel()).max()
+    if not isinstance(cost, Work):
+        return _Moments(generator, True, cost, _power_of_two(unit))
+    energies = lax.stop_gradient(cost.energies(generator))
+    levels = jax.vmap(energies.levels)(jnp.append(times, samples[:, 2]))[:, 0]
+    changes = jnp.ptp(levels, axis=0)  # they may be all jumps
+    unit = _power_of_two(jnp.maximum(unit, (first / span).astype(dtype) * changes.max()))
+    rounding = jnp.finfo(dtype).eps * len(levels) ** 0.5 * abs(levels).max(axis=0)
+    scale = changes + unit + rounding / rtol
     return _WorkMoments(generator, True, cost, unit, jnp.stack([times[0], times[-1]]), scale)
 
 
-@eqx.filter_jit
+def _power_of_two(size: Array) -> Array:
+    """By which costs divide without rounding."""
+    size = jnp.where((size > 0) & (size < jnp.inf), size, 1)
+    return jnp.ldexp(jnp.ones_like(size), jnp.frexp(size)[1] - 1)
+
+
+@compiled
 def moments(
     generator: Generator,
     cost: PathCost,
@@ -188,7 +201,7 @@ def moments(
     """The mean and the variance."""
     eps = jnp.finfo(initial.dtype).eps
     rtol = jnp.maximum(settings.rtol, _SLACK * eps)
-    system = _system(generator, cost, times, rtol)
+    system = _system(generator, cost, times, stops, rtol)
     start = jnp.stack([initial, jnp.zeros_like(initial)])
     sweep = run_sweep(system, start, times, settings, stops, status)
     assert sweep.integrals is not None

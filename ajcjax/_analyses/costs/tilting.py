@@ -26,6 +26,7 @@ from ..._graph import Graph
 from ..._graph.layout import add_up
 from ..._linear import linear_solver
 from ..._linear.absorbing import Chain
+from ..._support.compiling import compiled
 from ..._support.status import Status, first_failure, flag
 from ..._support.tracing import if_any, varying, while_any
 from ..._sweep import Adaptive, Settings, Stats, System, run_sweep
@@ -214,7 +215,7 @@ def _span(times: Array, dtype: np.dtype) -> Scalar:
     return jnp.where(span > 0, span, 1)
 
 
-@eqx.filter_jit
+@compiled
 def log_generating(
     generator: Generator,
     cost: PathCost,

@@ -2,7 +2,6 @@
 
 from typing import Any, Unpack
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -11,6 +10,7 @@ from jaxtyping import Array, Float, Int
 from ..._generators.base import Generator, as_generator, invalid, working_dtype
 from ..._linear import linear_solver
 from ..._problems.solution import Result
+from ..._support.compiling import compiled
 from ..._support.fusion import unfoldable
 from ..._support.inputs import as_count, as_float, default_float, refuse_if_huge, times_status
 from ..._support.status import Status, enforce, first_failure, flag
@@ -42,7 +42,7 @@ class Relaxation(Result):
     stats: Stats
 
 
-@eqx.filter_jit
+@compiled
 def _relax(generator: Generator, time: Array, count: int, settings: Settings) -> Relaxation:
     generator, time = varying(unfoldable((generator, time)))
     graph, info = generator._graph, jnp.finfo(settings.rtol.dtype)

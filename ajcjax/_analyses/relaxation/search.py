@@ -177,19 +177,11 @@ class _Searcher:
             goal = jnp.where(last.count < _PATIENT_PASSES, 4 * noise, self.rtol / _SLACK)
             goal = jnp.maximum(goal, _ROUNDING * eps)
             goal = jnp.fmax(jnp.minimum(goal, self.rtol), _GAP_ACCURACY * (1 - rival / rate))
-            is_done, too_slow = (
-                suits & (residual <= goal),
-                (value > _HIGHEST) & (last.shift <= self.least_shift),
-            )
-            status = first_failure(
-                flag(
-                    too_slow, Status.OUT_OF_RANGE if self.solver.direct else Status.PRECISION_LOST
-                ),
-                flag(
-                    ~is_done & ((last.count >= _MAX_PASSES) | jnp.isnan(value)),
-                    Status.NOT_CONVERGED,
-                ),
-            )
+            is_done = suits & (residual <= goal)
+            is_too_slow = (value > _HIGHEST) & (last.shift <= self.least_shift)
+            is_stuck = ~is_done & ((last.count >= _MAX_PASSES) | jnp.isnan(value))
+            limit = Status.OUT_OF_RANGE if self.solver.direct else Status.PRECISION_LOST
+            status = first_failure(flag(is_too_slow, limit), flag(is_stuck, Status.NOT_CONVERGED))
             after = _Pass(
                 shift=jnp.where(suits, last.shift, jnp.maximum(_SHIFT * rate, self.least_shift)),
                 rate=rate,
