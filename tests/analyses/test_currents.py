@@ -108,12 +108,23 @@ def ring(a, b):
     return ajc.from_rates(np.r_[i, i], np.r_[i + 1, i - 1] % 5, rates, num_states=5)
 
 
-@pytest.mark.parametrize(("a", "b"), [(2, 1), (1, 1e-20), (1e15, 3e15), (1.25, 1), (1, 1)])
+@pytest.mark.parametrize(("a", "b"), [(2, 1), (1, 1e-20), (1e11, 3e11), (1.25, 1), (1, 1)])
 @quick_in_one_precision
 def test_entropy_production_on_a_ring(a, b, tolerance):
     times = np.array([0, 1e-3, 4])
     result = ajc.entropy_production(ring(a, b), np.ones(5) / 5, times)
     assert_allclose(result.values, (a - b) * times * np.log(a / b), tolerance, 1e-12)
+
+
+@pytest.mark.study
+def test_a_current_too_fast_for_its_derivative_is_refused(tolerance):
+    result = ajc.entropy_production(
+        ring(1e15, 3e15), np.ones(5) / 5, np.array([0, 1e-3, 4]), throw=False
+    )
+    if tolerance < 1e-4:
+        assert_allclose(result.values[-1], 8e15 * np.log(3), tolerance)
+    else:
+        assert result.status == ajc.Status.COSTS_CANCEL
 
 
 def test_an_edge_without_a_way_back_produces_infinite_entropy():

@@ -30,11 +30,14 @@ from ..._support.reductions import scrambled
 from ..._support.tracing import if_any
 from ..._sweep import System
 from ..._sweep.system import SolvedCell, Time
+from ..composite import ratio
 from .affinity import affinity
 
 Slots = Float[Array, "*batch rows columns"]
 
 SLACK = 30  # times rtol: more noise than this is reported
+# The share of a current's derivative that rounding takes, in units of eps^2 and for each jump.
+_DERIVATIVE_LOSS = 0.03
 _AGREEMENT = 4000  # in units of eps: how well rates and energies tell the same ratio
 
 
@@ -149,6 +152,7 @@ class WithCurrents(System):
             # As flows, since the rounding of their sums would create mass.
             total = sum(bath.moved_to(self.graph, f) for bath, f in zip(baths, flows, strict=True))
             outcome = cell.solve(RightSide(source=-slopes, flows=cell.length * total))
+            outcome = lax.stop_gradient(outcome)
             extra, results, largest = jnp.where(outcome.status == 0, outcome.values, 0), [], 0
             for bath, f, r in zip(baths, flows, rates, strict=True):
                 results.append(f + bath.flows(r, extra))
@@ -161,7 +165,21 @@ class WithCurrents(System):
             noise * (2 * scrambled(noise.shape[-2:], dtype)[None, None] - 1) for noise in noises
         ]
         cycles, floor = lax.stop_gradient((mended(tests, jnp.zeros_like(mass))[0], floor))
-        return [Current(f, c, floor + 0 * c) for f, c in zip(flows, cycles, strict=True)]
+
+        # The derivative is mended apart, through sums. The adjoint of a fast edge's flux is mostly
+        # rounding, which cancels only if slopes and flows meet the very same numbers.
+        inflow = sum(bath.layout.net_inflow(f) for bath, f in zip(baths, flows, strict=True))
+        surplus = cell.length * inflow - cell.slopes
+        extra = cell.solve(RightSide(source=surplus - lax.stop_gradient(surplus))).values
+        sizes = lax.stop_gradient(abs(mass))
+        extra -= extra.sum(axis=2, keepdims=True) * ratio(sizes, sizes.sum(axis=2, keepdims=True))
+        parts = zip(baths, rates, flows, cycles, strict=True)
+        jumps = cell.length * jnp.stack([r.max(initial=0) for r in rates]).max()
+        lost = _DERIVATIVE_LOSS * jnp.finfo(dtype).eps ** 2 * jumps
+        return [
+            Current(f + bath.flows(r, extra), c, floor + lax.stop_gradient(lost * abs(f)))
+            for bath, r, f, c in parts
+        ]
 
     def unpack(self, seen: Vectors) -> tuple[Vectors, list[Current]]:
         start, currents = self.graph.num_states, []
