@@ -1,5 +1,7 @@
 """A small call of each public function that computes, as a function of one positive number."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ import ajcjax as ajc
 
 POTENTIAL = np.array([0, 1, 0.2, 0.7])
 FIRST, LAST, UNIFORM = np.arange(4) == 0, np.arange(4) == 3, np.full(4, 0.25)
-TIMES = [0, 0.3, 1]
+TIMES, PAIR = [0, 0.3, 1], ajc.ising([0.5, 0], np.eye(2, k=1))
 
 
 def driven(x):
@@ -23,6 +25,16 @@ def steady(x):
 def switched(x):
     matrix = 1 - np.eye(4)
     return ajc.piecewise([matrix, x * matrix], [0, x / 10, 1]) + 2 * ajc.constant(matrix)
+
+
+def moved(x):
+    return ajc.sqra(lambda t: x * t * jnp.asarray(POTENTIAL), 1.0, spacing=1.0)
+
+
+@functools.cache
+def decays():
+    with jax.ensure_compile_time_eval():
+        return ajc.reactions([("A -> 0", "k")], {"A": 3}, {"k": 1.0}).truncate(1)
 
 
 def hidden(x):
@@ -63,6 +75,19 @@ CALLS = {
     "coherent_sets": lambda x: ajc.coherent_sets(steady(x), UNIFORM, TIMES, 2).singular_values,
     "log_likelihood": lambda x: ajc.log_likelihood(driven(x), [0] * 3, TIMES, [0, 1, 3]).values,
     "hidden states": hidden,
+    "fluctuations": lambda x: ajc.fluctuations(
+        driven(x), FIRST, TIMES, jump_cost=1.0, tilts=[0.5]
+    ).log_generating[:, 0],
+    "work": lambda x: ajc.work_fluctuations(moved(x), UNIFORM, TIMES).variance,
+    "entropy": lambda x: ajc.entropy_production(driven(x), UNIFORM, TIMES).values,
+    "first_passage": lambda x: ajc.first_passage(driven(x), FIRST, LAST, TIMES).density,
+    "relaxation": lambda x: ajc.relaxation(driven(x), 0.4, 2).rates,
+    "reactions": lambda x: decays().solve(TIMES, {"k": x}).mean("A"),
+    "sample_spins": lambda x: (
+        ajc.sample_spins(
+            PAIR, lambda t: x * t, TIMES, key=jax.random.key(0), num_paths=8
+        ).mean_energy
+    ),
     "spins": lambda x: ajc.ising(jnp.stack([x, -x]), np.eye(2, k=1)).generator(x).rates(),
 }
 SAMPLERS = {

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, Unpack
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -15,6 +14,7 @@ from ..._linear.absorbing import Chain, Mask
 from ..._linear.implicit import Outcome
 from ..._problems.bounds import clip_values
 from ..._problems.solution import Solution
+from ..._support.compiling import compiled
 from ..._support.fusion import unfoldable
 from ..._support.operation import Operation, Target
 from ..._support.status import Status, enforce, first_failure, flag
@@ -85,7 +85,7 @@ class _InUnit(Operation):
         return _InUnit(self.throw, not self.is_transposed)(cotangent, arguments[1]), None
 
 
-@eqx.filter_jit
+@compiled
 def solve_stationary(
     problem: Callable[..., Answer],
     generator: Generator,

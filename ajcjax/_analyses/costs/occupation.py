@@ -2,7 +2,6 @@
 
 from typing import Any, Unpack
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ from ..._graph.layout import add_up
 from ..._problems.bounds import keep_sign, within_mass
 from ..._problems.early_outputs import early_stops
 from ..._problems.solution import Result
+from ..._support.compiling import compiled
 from ..._support.inputs import as_output_times, as_state_values
 from ..._support.status import Status, enforce, first_failure, flag
 from ..._sweep import (
@@ -84,7 +84,7 @@ class Occupation(Result):
     net_jumps: Float[Array, "times ... edges"]
 
 
-@eqx.filter_jit
+@compiled
 def _count(
     generator: Generator, initial: Vectors, times: Array, settings: Settings, stops: Array
 ) -> tuple[tuple[Array, ...], Int[Array, ""], Stats]:

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, Unpack
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +17,7 @@ from ..._generators.time_function import TimeFunction, join_breakpoints
 from ..._graph.layout import add_up
 from ..._problems.early_outputs import early_stops
 from ..._problems.solution import Solution
+from ..._support.compiling import compiled
 from ..._support.inputs import as_output_times, as_state_values
 from ..._support.status import Status, enforce, first_failure, flag, raise_if_known
 from ..._support.tracing import is_traced
@@ -88,7 +88,7 @@ def schedule_status(costs: list[TimeFunction], times: Array, throw: bool) -> Int
     return status
 
 
-@eqx.filter_jit
+@compiled
 def _default_atol(system: _Charged, terminal: Array, times: Array, rtol: Array) -> Array:
     """The sweep takes its scale from `terminal` alone, which would leave tiny costs unresolved."""
     system, terminal, times = lax.stop_gradient((system, terminal, times))

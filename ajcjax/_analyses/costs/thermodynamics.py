@@ -23,6 +23,7 @@ from ..._problems.bounds import clip_values
 from ..._problems.distribution import as_distribution
 from ..._problems.early_outputs import early_stops
 from ..._problems.solution import Result
+from ..._support.compiling import compiled
 from ..._support.inputs import as_output_times, times_status
 from ..._support.status import Status, enforce, first_failure, flag
 from ..._sweep import (
@@ -180,7 +181,7 @@ def _production(
     return jnp.where(excess[:, 1] > 0, jnp.inf, production - production[0])
 
 
-@eqx.filter_jit
+@compiled
 def _balance(
     generator: Thermal,
     initial: Array,
