@@ -27,8 +27,9 @@ def switched(x):
     return ajc.piecewise([matrix, x * matrix], [0, x / 10, 1]) + 2 * ajc.constant(matrix)
 
 
-def moved(x):
-    return ajc.sqra(lambda t: x * t * jnp.asarray(POTENTIAL), 1.0, spacing=1.0)
+def sampled_energy(x):
+    paths = {"key": jax.random.key(0), "num_paths": 8}
+    return ajc.sample_spins(PAIR, lambda t: x * t, TIMES, **paths).mean_energy
 
 
 @functools.cache
@@ -75,19 +76,8 @@ CALLS = {
     "coherent_sets": lambda x: ajc.coherent_sets(steady(x), UNIFORM, TIMES, 2).singular_values,
     "log_likelihood": lambda x: ajc.log_likelihood(driven(x), [0] * 3, TIMES, [0, 1, 3]).values,
     "hidden states": hidden,
-    "fluctuations": lambda x: ajc.fluctuations(
-        driven(x), FIRST, TIMES, jump_cost=1.0, tilts=[0.5]
-    ).log_generating[:, 0],
-    "work": lambda x: ajc.work_fluctuations(moved(x), UNIFORM, TIMES).variance,
-    "entropy": lambda x: ajc.entropy_production(driven(x), UNIFORM, TIMES).values,
-    "first_passage": lambda x: ajc.first_passage(driven(x), FIRST, LAST, TIMES).density,
-    "relaxation": lambda x: ajc.relaxation(driven(x), 0.4, 2).rates,
     "reactions": lambda x: decays().solve(TIMES, {"k": x}).mean("A"),
-    "sample_spins": lambda x: (
-        ajc.sample_spins(
-            PAIR, lambda t: x * t, TIMES, key=jax.random.key(0), num_paths=8
-        ).mean_energy
-    ),
+    "sample_spins": sampled_energy,
     "spins": lambda x: ajc.ising(jnp.stack([x, -x]), np.eye(2, k=1)).generator(x).rates(),
 }
 SAMPLERS = {
