@@ -166,11 +166,11 @@ class WithCurrents(System):
         ]
         cycles, floor = lax.stop_gradient((mended(tests, jnp.zeros_like(mass))[0], floor))
 
-        # The derivative is mended apart, through sums. The adjoint of a fast edge's flux is mostly
+        # A second pass, through sums, mends the derivative. The adjoint of a fast flux is mostly
         # rounding, which cancels only if slopes and flows meet the very same numbers.
         inflow = sum(bath.layout.net_inflow(f) for bath, f in zip(baths, flows, strict=True))
         surplus = cell.length * inflow - cell.slopes
-        extra = cell.solve(RightSide(source=surplus - lax.stop_gradient(surplus))).values
+        extra = cell.solve(RightSide(source=surplus)).values
         sizes = lax.stop_gradient(abs(mass))
         extra -= extra.sum(axis=2, keepdims=True) * ratio(sizes, sizes.sum(axis=2, keepdims=True))
         parts = zip(baths, rates, flows, cycles, strict=True)
