@@ -106,3 +106,18 @@ def test_a_store_of_whole_solutions_resumes(release, tmp_path):
         batch = ajc.run_batch(decay, rates, store=store, check_code=False, progress=False)
         assert_allclose(batch.values.values[:, -1, 0], np.exp(-rates), rtol=1e-6)
         assert batch.values.stats.cells.tolist() == [8] * 4
+
+
+@pytest.mark.filterwarnings("ignore:.*other code")
+def test_a_store_of_occupations_resumes_without_the_net_jumps_that_it_lacks(release, tmp_path):
+    if not (release / "occupations").exists():
+        pytest.skip("no such store of this release")
+
+    def decay(rate):
+        generator = ajc.from_rates([0], [1], rate[None], num_states=2)
+        return ajc.occupation(generator, [1, 0], [0, 1], method=ajc.FixedGrid(8))
+
+    store, rates = shutil.copytree(release / "occupations", tmp_path / "store"), np.arange(4.0)
+    found = ajc.run_batch(decay, rates, store=store, check_code=False, progress=False).values
+    assert_allclose(found.jumps[:, -1, 0], -np.expm1(-rates), rtol=1e-6)
+    assert_allclose(found.net_jumps[:, -1, 0], [np.nan, np.nan, *found.jumps[2:, -1, 0]], rtol=1e-6)
