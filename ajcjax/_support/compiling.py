@@ -43,14 +43,15 @@ def compiled(function: Function) -> Function:
 
 def forgetful_jit(function: Function) -> Function:
     """It keeps the latest programs only: JAX would keep one for each graph until the process
-    crashes. Keyword arguments are static as a whole."""
+    crashes."""
 
     programs: dict[Hashable, Callable] = {}  # the one that was used last comes last
 
-    def new_program(structure: Any, static: tuple, keywords: dict) -> Callable:
+    def new_program(structure: Any, static: tuple) -> Callable:
         def of_arrays(arrays: list) -> Any:
             leaves = [other if x is None else x for x, other in zip(arrays, static, strict=True)]
-            return function(*jax.tree.unflatten(structure, leaves), **keywords)
+            arguments, keywords = jax.tree.unflatten(structure, leaves)
+            return function(*arguments, **keywords)
 
         of_arrays.__name__ = function.__name__
         return jax.jit(of_arrays)  # JAX forgets it when we do
@@ -58,12 +59,12 @@ def forgetful_jit(function: Function) -> Function:
     @functools.wraps(function)
     @usual_rules()
     def call(*arguments: Any, **keywords: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
+        leaves, structure = jax.tree.flatten((arguments, keywords))
         arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
         static = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
         types = tuple((x.shape, x.dtype) if eqx.is_array(x) else type(x) for x in leaves)
-        key = structure, static, types, *keywords.items()
-        program = programs.pop(key, None) or new_program(structure, static, keywords)
+        key = structure, static, types
+        program = programs.pop(key, None) or new_program(structure, static)
         programs[key] = program
         for old in list(programs)[:-MOST_PROGRAMS]:
             programs.pop(old, None)

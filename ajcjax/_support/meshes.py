@@ -35,14 +35,16 @@ def replicated(array: Array) -> Array:
 def automatically_sharded(function: Callable, results: jax.P | None = None) -> Callable:
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        if not (axes := explicit_axes()) or not is_traced(arguments):
+        given = arguments, keywords
+        if not (axes := explicit_axes()) or not is_traced(given):
             return function(*arguments, **keywords)
-        arrays, static = eqx.partition(arguments, lambda leaf: isinstance(leaf, jax.Array))
-        return jax.sharding.auto_axes(
-            lambda arrays: function(*eqx.combine(arrays, static), **keywords),
-            axes=axes,
-            out_sharding=results or jax.P(),
-        )(arrays)
+        arrays, static = eqx.partition(given, lambda leaf: isinstance(leaf, jax.Array))
+
+        def of_arrays(arrays: Any) -> Any:
+            arguments, keywords = eqx.combine(arrays, static)
+            return function(*arguments, **keywords)
+
+        return jax.sharding.auto_axes(of_arrays, axes=axes, out_sharding=results or jax.P())(arrays)
 
     return call
 
