@@ -44,7 +44,7 @@ class Control(eqx.Module):
     degree: int = eqx.field(static=True)
     max_cells: int = eqx.field(static=True)
     max_cell_length: float | None = eqx.field(static=True)
-    is_rough: bool = eqx.field(static=True)
+    is_rough: bool = eqx.field(static=True)  # then few cells are to be expected
     # For a derivative with respect to an output time within a cell, which is the slope there.
     resolves_slopes: bool = eqx.field(static=True, default=False)
 

@@ -68,7 +68,7 @@ def _control(problem: Problem, settings: Settings, solver: LinearSolver) -> Cont
         max_cells=method.max_cells
         or _CELLS + _CELLS_PER_STOP * stops + _CELLS_PER_FURTHER_ROW * rows,
         max_cell_length=method.max_cell_length,
-        is_rough=settings.is_rough,
+        is_rough=settings.is_rough and opening.is_possible(problem),
     )
 
 

@@ -47,7 +47,7 @@ class Settings(eqx.Module):
     throw: bool = eqx.field(static=True)
     # In place of the method's degree, for a chain whose first relaxation must be resolved.
     relaxing_degree: int | None = eqx.field(static=True, default=None)
-    is_rough: bool = eqx.field(static=True, default=False)  # then few cells are to be expected
+    is_rough: bool = eqx.field(static=True, default=False)  # the tolerance, if it is concrete
 
 
 def make_settings(

@@ -55,7 +55,10 @@ def run(monkeypatch):
     return lambda *flags: main([*SOLVE.split(), *flags])
 
 
-@pytest.mark.parametrize("command, change", [(SOLVE, "--duration 2"), (ANNEAL, "--beta-max 9")])
+@pytest.mark.parametrize(
+    "command, change",
+    [(SOLVE, "--duration 2"), pytest.param(ANNEAL, "--beta-max 9", marks=pytest.mark.study)],
+)
 def test_a_second_process_compiles_nothing(command, change, tmp_path):
     environment = {name: text for name, text in os.environ.items() if "_CACHE" not in name}
     environment["PYTHONPATH"] = os.path.dirname(ajc.__path__[0])

@@ -146,6 +146,7 @@ def test_bad_arguments(loss, start, message):
         fit(loss, start)
 
 
+@pytest.mark.study
 def test_fits_simulated_visits_like_the_closed_form():
     """Two states, started ten times too fast. Subjects with the same history share their rows."""
     random, truth = np.random.default_rng(0), np.log([0.5, 1.0])

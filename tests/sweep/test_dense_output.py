@@ -117,7 +117,9 @@ def gradients(name, x, cotangent):
 
 
 @pytest.mark.parametrize("x", [DRIVEN, AT_REST], ids=["driven", "at rest"])
-@pytest.mark.parametrize("name", ["propagate", "koopman", "occupation"])
+@pytest.mark.parametrize(
+    "name", ["propagate", "koopman", pytest.param("occupation", marks=pytest.mark.study)]
+)
 def test_gradients_with_a_cotangent_on_every_row(name, x):
     expected = central_differences(lambda x: np.sum(COTANGENT * reference(name, x)[:, :3]), x)
     assert_allclose(gradients(name, x, COTANGENT)[0], expected, rtol=1e-4)

@@ -105,8 +105,8 @@ def jacobians_and_hessians(function):
     "name",
     [
         "propagate",
-        "occupation",
-        # These are built like one of those above, and each compiles for half a minute.
+        # Each of these compiles for half a minute.
+        pytest.param("occupation", marks=pytest.mark.study),
         pytest.param("koopman", marks=pytest.mark.study),
         pytest.param("transition_matrix", marks=pytest.mark.study),
         pytest.param("committor", marks=pytest.mark.study),
