@@ -262,3 +262,14 @@ def test_the_net_flux_along_a_fast_edge(float32):
     # Conductances of `slow / 4` and `1 / 4` in series.
     found = jax.jit(lambda slow: jax.jvp(net_flux, (slow,), (1.0,)))(1.0)
     np.testing.assert_allclose(found, np.outer([1 / 8, 1 / 16], [1, 1, 1, 0, 0, 0]), rtol=1e-4)
+
+
+def test_a_periodic_gradient_in_float32_does_not_chase_its_rounding(float32):
+    def mean(peak):
+        beta = ajc.Protocol([0, 0.5, 1], [1, peak, 2])
+        generator = ajc.sqra([0, 1, 0.2, 0.7], beta, spacing=1.0)
+        return ajc.periodic_distribution(generator, [0, 1]).values[0] @ np.arange(4.0)
+
+    peaks = np.linspace(1.2, 3, 19)
+    values, slopes = np.transpose(list(map(jax.jit(jax.value_and_grad(mean)), peaks)))
+    np.testing.assert_allclose(slopes[1:-1], (values[2:] - values[:-2]) / 0.2, rtol=0.01)

@@ -196,6 +196,8 @@ def _solve(
         sweep = _over_period(system, times, start, options, skipped)
         change = unknowns.project(sweep.values - start)
         residual, slack = (change, atol) if right is None else (change + right, rtol * largest)
+        # Again, as no direction could remove the rounding that the terms leave in its sum.
+        residual = unknowns.project(residual)
         refined = _refine(search, estimate, sweep.values, residual, rtol, slack)
         repeats = right is not None or (abs(sweep.values - start) <= atol + rtol * abs(start)).all()
         refined = refined._replace(converged=refined.is_near & repeats)
