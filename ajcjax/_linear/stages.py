@@ -19,7 +19,7 @@ from .orders import pattern
 
 # Each stage costs compile time and launches, so a split must save this many entries of padding,
 # and this share of them.
-_WORTH_A_STAGE = 1e4, 0.3
+_LEAST_SAVING, _LEAST_SHARE = 1e4, 0.3
 
 
 class Stage(NamedTuple):
@@ -169,7 +169,7 @@ def _group_by_size(pivots: np.ndarray, boundary: np.ndarray) -> list[np.ndarray]
 
     small, large = padded_entries(order), padded_entries(order[::-1])[::-1]
     savings = large[0] - small[:-1] - large[1:]
-    if savings.max(initial=0) < max(_WORTH_A_STAGE[0], _WORTH_A_STAGE[1] * large[0]):
+    if savings.max(initial=0) < max(_LEAST_SAVING, _LEAST_SHARE * large[0]):
         return [order]
     halves = np.split(order, [np.argmax(savings) + 1])
     return [
