@@ -20,7 +20,11 @@ class DirectSolver {
     const Buffer<V> residual = gathered<V>(task.guess, states);
     const Buffer<V> update = shifted_right(task, residual.data(), !by_recurrence);
     factors_.forward(update.data(), cell_.is_mass);
-    if (task.flows && by_recurrence) factors_.add_flows(task.flows, update.data());
+    if (task.flows && by_recurrence) {
+      with_item(task, [&](auto item) {
+        factors_.template add_flows<decltype(item)>(task.flows, update.data());
+      });
+    }
     factors_.backward(update.data(), cell_.is_mass);
     if (cell_.nodes > 1) return iterate(task, stiffness, update, residual);
     V check = T(0);
@@ -36,10 +40,18 @@ class DirectSolver {
     const Buffer<V> solution = gathered<V>(task.guess, tree_.states);
     const Buffer<V> right = shifted_right(task, solution.data(), false);
     factors_.forward(right.data(), false);
-    factors_.differences(right.data(), task.result);
+    with_item(task, [&](auto item) {
+      factors_.template differences<decltype(item)>(right.data(), task.result);
+    });
   }
 
  private:
+  // A recurrence over the fronts costs as much as a factorisation for each lane, used or not.
+  template <class Work>
+  static void with_item(const Task<T>& task, Work work) {
+    task.result.count == 1 ? work(Entry()) : work(V());
+  }
+
   // (shift - L) U in the order of elimination, if `guess` were the solution U.
   Buffer<V> shifted_right(const Task<T>& task, const V* guess, bool with_flows) const {
     Buffer<V> right, ordered(tree_.states);

@@ -8,6 +8,22 @@ namespace ajcjax {
 
 constexpr int kPanel = 8;  // pivots that pass over a front's table together
 
+// Adds to `row`, from column `from` on, `factor(k)` times row k of `rows`, for `count` of these.
+template <int Count = kPanel, class Item, class Factor>
+void add_rows(Item* __restrict row, const Item* __restrict rows, Index size, Index from,
+              Index count, Factor factor) {
+  if constexpr (Count > 0) {
+    if (count < Count) return add_rows<Count - 1>(row, rows, size, from, count, factor);
+    decltype(factor(0)) factors[Count];
+    for (int k = 0; k < Count; ++k) factors[k] = factor(k);
+    for (Index j = from; j < size; ++j) {
+      Item total = row[j];
+      for (int k = 0; k < Count; ++k) total += factors[k] * rows[k * size + j];
+      row[j] = total;
+    }
+  }
+}
+
 // Lets the rates of `row` into `Count` pivots from `first` on go on along those pivots' weights.
 template <int Count = kPanel, class Entry>
 void bypass(Entry* __restrict row, const Entry* __restrict table, Index size, int first,
@@ -21,11 +37,7 @@ void bypass(Entry* __restrict row, const Entry* __restrict table, Index size, in
       for (int c = 0; c < k; ++c) rates[k] += rates[c] * weights[c * size + first + k];
       row[first + k] = rates[k];
     }
-    for (Index j = first + Count; j < size; ++j) {
-      Entry total = row[j];
-      for (int k = 0; k < Count; ++k) total += rates[k] * weights[k * size + j];
-      row[j] = total;
-    }
+    add_rows<Count>(row, weights, size, first + Count, Count, [&](int k) { return rates[k]; });
   }
 }
 
@@ -129,45 +141,84 @@ class Factors {
   }
 
   // Writes u_j - u_i for each edge, where `values` are the solution u after `forward` alone.
-  template <class V>
+  // `Item` is V, or a scalar for its first lane.
+  template <class Item, class V>
   void differences(const V* values, const Strided<T>& result) const {
-    const T* weights = weights_ + tree_.entries * step();
-    tree_.descend<V>(result, [&](const Front& front, V* table) {
+    Index at = tree_.entries;
+    tree_.descend<Item>(result, [&](const Front& front, Item* table) {
       const Index size = front.size;
-      for (int k = front.pivots - 1; k >= 0; --k) {
-        weights -= (size - k - 1) * step();
-        V* row = table + k * size;
-        std::fill(row + k + 1, row + size, -values[front.first + k]);
-        for (Index l = k + 1; l < size; ++l) {
-          const Entry weight = load<Entry>(weights + (l - k - 1) * step());
-          for (Index j = k + 1; j < size; ++j) row[j] += weight * table[l * size + j];
+      at -= entries_before(front.pivots, size);
+      for (int end = front.pivots; end > 0; end -= kPanel) {
+        const int first = std::max(end - kPanel, 0);
+        for (int k = first; k < end; ++k) {
+          const Item own = load<Item>(reinterpret_cast<const T*>(values + front.first + k));
+          std::fill(table + k * size + k + 1, table + (k + 1) * size, -own);
         }
-        row[k] = T(0);
-        for (Index j = k + 1; j < size; ++j) table[j * size + k] = -row[j];
+        for (Index l = end; l < size; l += kPanel) {
+          for (int k = first; k < end; ++k) {
+            add_rows(table + k * size, table + l * size, size, end, size - l,
+                     [&](int c) { return weight(at, size, k, l + c); });
+          }
+        }
+        for (int k = end - 1; k >= first; --k) {
+          Item* row = table + k * size;
+          within_panel(at, size, k, end, [&](const Entry& weight, Index l, Index j) {
+            row[j] += weight * table[l * size + j];
+          });
+          row[k] = T(0);
+          for (Index j = k + 1; j < size; ++j) table[j * size + k] = -row[j];
+        }
       }
     });
   }
 
   // The transpose: adds to `values` what `forward` would make of the net inflow of `flows`.
-  template <class V>
+  template <class Item, class V>
   void add_flows(const Strided<const T>& flows, V* values) const {
-    const T* weights = weights_;
-    tree_.ascend<V>(flows, [&](const Front& front, V* table) {
+    Index at = 0;
+    tree_.ascend<Item>(flows, [&](const Front& front, Item* table) {
       const Index size = front.size;
-      for (int k = 0; k < front.pivots; ++k) {
-        V *row = table + k * size, outflow = T(0);
-        for (Index j = k + 1; j < size; ++j) outflow += row[j] -= table[j * size + k];
-        values[front.first + k] -= outflow;
-        for (Index l = k + 1; l < size; ++l, weights += step()) {
-          const Entry weight = load<Entry>(weights);
-          for (Index j = k + 1; j < size; ++j) table[l * size + j] += weight * row[j];
+      for (int first = 0; first < front.pivots; first += kPanel) {
+        const int end = std::min(first + kPanel, front.pivots);
+        for (int k = first; k < end; ++k) {
+          Item *row = table + k * size, outflow = T(0);
+          for (Index j = k + 1; j < size; ++j) outflow += row[j] -= table[j * size + k];
+          T* own = reinterpret_cast<T*>(values + front.first + k);
+          store<Item>(load<Item>(own) - outflow, own);
+          within_panel(at, size, k, end, [&](const Entry& weight, Index l, Index j) {
+            table[l * size + j] += weight * row[j];
+          });
+        }
+        for (Index l = end; l < size; ++l) {
+          add_rows(table + l * size, table + first * size, size, end, end - first,
+                   [&](int c) { return weight(at, size, first + c, l); });
         }
       }
+      at += entries_before(front.pivots, size);
     });
   }
 
  private:
   Index step() const { return std::is_same_v<Entry, T> ? 1 : matrices_; }
+
+  static Index entries_before(Index pivot, Index size) {
+    return pivot * (2 * size - pivot - 1) / 2;
+  }
+
+  // Of a pivot for a later member, in the front whose entries begin `at`.
+  Entry weight(Index at, Index size, Index pivot, Index member) const {
+    return load<Entry>(weights_ + (at + entries_before(pivot, size) + member - pivot - 1) * step());
+  }
+
+  // `visit(weight for l, l, j)` for the pairs of members after a pivot, unless both are past the
+  // `end` of its panel.
+  template <class Visit>
+  void within_panel(Index at, Index size, int pivot, int end, Visit visit) const {
+    for (Index l = pivot + 1; pivot + 1 < end && l < size; ++l) {
+      const Entry own = weight(at, size, pivot, l);
+      for (Index j = pivot + 1, stop = l < end ? size : end; j < stop; ++j) visit(own, l, j);
+    }
+  }
 
   const Tree& tree_;
   int matrices_;

@@ -141,7 +141,8 @@ struct Strided {
 
   template <class Entry>
   void write(Index index, const Entry& from) const {
-    for (int lane = 0; lane < count; ++lane) data[index + lane * stride] = from[lane];
+    const T* lanes = reinterpret_cast<const T*>(&from);
+    for (int lane = 0; lane < count; ++lane) data[index + lane * stride] = lanes[lane];
   }
 };
 
