@@ -7,7 +7,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._graph import Graph
 from .._kernels import runs_kernels
@@ -60,16 +60,23 @@ class Chain(eqx.Module):
                 states.astype(self.rates.dtype), states, False
             )
             states |= arrivals > 0
+        return self._search_back(states)
 
+    def _search_back(self, states: Mask) -> Mask:
         def grow(pair: tuple[Mask, Mask]) -> tuple[Mask, Mask]:
             return pair[1], pair[1] | self._leads_into(pair[1])
 
         # Every pass but the last adds a state, so there are at most N.
         return while_any(lambda pair: (pair[0] != pair[1]).any(), grow, (states & False, states))[1]
 
-    def likeliest_state(self, start: Vector) -> Int[Array, ""]:
-        """A state of high probability long after `start`, and so in a closed class."""
-        return jnp.argmax(self._discounted(start, start < 0, True))
+    def home(self, start: Vector) -> tuple[Mask, Mask]:
+        """A state of high probability long after `start`, and so in a closed class; and the states
+        that can reach it. Both solves have one matrix, which XLA then factorises once."""
+        nowhere = jnp.zeros(len(start), bool)
+        home = found = jnp.arange(len(start)) == jnp.argmax(self._discounted(start, nowhere, True))
+        if self.solver.direct:
+            found |= self._discounted(home.astype(start.dtype), nowhere, False) > 0
+        return home, self._search_back(found)
 
     def _discounted(self, right: Vector, boundary: Mask, transposed: bool) -> Vector:
         """A solve made regular by a leak everywhere, as slow as the solver can resolve."""

@@ -48,8 +48,8 @@ def distribution_problem(chain: Chain, unit: Scalar, rtol: Scalar) -> Answer:
     """Proportional to the time spent in each state between two visits of the likeliest one."""
     layout, ones = chain.graph.layout, jnp.ones(chain.graph.num_states, rtol.dtype)
     connected = layout.exit_rates(chain.rates) + layout.product(chain.rates, True)(ones) > 0
-    home = jnp.arange(len(ones)) == chain.likeliest_state(connected / len(ones) * ones)
-    astray = ~chain.can_reach(home)
+    home, returns = chain.home(connected / len(ones) * ones)
+    astray = ~returns
     several = astray & (connected | ~connected.any())
     departures = layout.product(chain.rates, True)(home.astype(rtol.dtype))
     solution = chain.solve(home | astray, departures, rtol, transposed=True)

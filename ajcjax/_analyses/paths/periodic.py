@@ -88,8 +88,8 @@ def _distributions(
     connected = layout.exit_rates(chain.rates) + layout.product(chain.rates, True)(ones) > 0
     free = connected | ~connected.any()
     guess = jnp.where(free, ones / free.sum(), 0)
-    home = jnp.arange(len(ones)) == chain.likeliest_state(guess)
-    several = flag((free & ~chain.can_reach(home)).any(), Status.NOT_UNIQUE)
+    home, returns = chain.home(guess)
+    several = flag((free & ~returns).any(), Status.NOT_UNIQUE)
     return Unknowns(free, mean, keeps_sum=True), guess, first_failure(status, several)
 
 
