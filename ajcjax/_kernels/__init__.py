@@ -1,8 +1,9 @@
 """The CPU's inner loops, in C++. They have no derivative rules, and plain JAX can do without."""
 
-from .calls import Operands, attempt_flips, differences, factorise, lanes_for, solve
+from .calls import Operands, attempt_flips, differences, factorise, lanes_for, solve, sum_series
 from .interruptible import interruptible
 from .library import describe_backend, runs_kernels
+from .slices import slice_table
 
 __all__ = [
     "Operands",
@@ -13,5 +14,7 @@ __all__ = [
     "interruptible",
     "lanes_for",
     "runs_kernels",
+    "slice_table",
     "solve",
+    "sum_series",
 ]

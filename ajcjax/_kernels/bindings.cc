@@ -1,13 +1,10 @@
-// What XLA calls; `calls.py` is the other side. Each array is flat, behind the axes of any batches.
-// An absent one is empty.
+// What XLA calls to solve a cell, and the library's entry points. `calls.py` is the other side.
 #include <optional>
 
 #include "cascade.h"
 #include "flip_bindings.h"
-#include "interrupts.h"
-#include "xla/ffi/api/ffi.h"
-
-namespace ffi = xla::ffi;
+#include "members.h"
+#include "series_bindings.h"
 
 namespace ajcjax {
 
@@ -55,37 +52,6 @@ enum Result : std::uint8_t {
   kMultilevelSolves,
   kJumps,
   kNewReach
-};
-
-// The arrays of one member of a batch. An axis of length 1 is shared by all.
-struct Member {
-  const ffi::RemainingArgs& arguments;
-  const ffi::RemainingRets& results;
-  Index number;
-
-  Index size(Argument which) const {
-    return arguments.get<ffi::AnyBuffer>(which)->dimensions().back();
-  }
-
-  template <class T>
-  T* in(Argument which) const {
-    if (size(which) == 0) return nullptr;
-    const ffi::AnyBuffer array = *arguments.get<ffi::AnyBuffer>(which);
-    const auto own = array.dimensions(), whole = (*results.get<ffi::AnyBuffer>(0))->dimensions();
-    Index offset = 0, stride = own.back(), rest = number;
-    for (Index axis = Index(own.size()) - 2; axis >= 0; --axis) {
-      offset += rest % whole[axis] % own[axis] * stride;
-      rest /= whole[axis];
-      stride *= own[axis];
-    }
-    return static_cast<T*>(array.untyped_data()) + offset;
-  }
-
-  template <class T>
-  T* out(Result which) const {
-    const ffi::AnyBuffer array = **results.get<ffi::AnyBuffer>(which);
-    return static_cast<T*>(array.untyped_data()) + number * array.dimensions().back();
-  }
 };
 
 template <class T>
@@ -167,30 +133,19 @@ Runner runner(Index lanes, bool has_one_matrix) {
   return lanes == 4 ? pick(Lanes<T, 4>()) : lanes == 8 ? pick(Lanes<T, 8>()) : pick(Lanes<T, 16>());
 }
 
-ffi::Error check_interrupts(ffi::RunId id) {
-  if (!Interrupts::stop(id.run_id)) return ffi::Error::Success();
-  return {ffi::ErrorCode::kCancelled, "The solve was interrupted."};
-}
-
 ffi::Error run(ffi::RunId id, ffi::ThreadPool pool, ffi::RemainingArgs arguments,
                ffi::RemainingRets results, Settings settings) {
   if (ffi::Error error = check_interrupts(id); error.failure()) return error;
-  const auto shape = (*results.get<ffi::AnyBuffer>(0))->dimensions();
-  Index members = 1;
-  for (std::size_t axis = 0; axis + 1 < shape.size(); ++axis) members *= shape[axis];
   const ffi::AnyBuffer rates = *arguments.get<ffi::AnyBuffer>(kRates);
   const bool has_one_matrix = rates.dimensions().back() == settings.slots;
   const Runner work = rates.element_type() == ffi::DataType::F32
                           ? runner<float>(settings.lanes, has_one_matrix)
                           : runner<double>(settings.lanes, has_one_matrix);
-  const Threads threads{pool.num_threads(),
-                        [&](std::function<void()> task) { pool.Schedule(std::move(task)); }};
-  const Threads alone;
   constexpr Index kPasses = 30;  // over the slots, in a solve
   try {
-    threads.each(members, kPasses * settings.slots * settings.vectors, [&](Index number) {
-      work({arguments, results, number}, settings, members == 1 ? threads : alone);
-    });
+    each_member(
+        pool, arguments, results, kPasses * settings.slots * settings.vectors,
+        [&](const Member& member, const Threads& threads) { work(member, settings, threads); });
   } catch (const std::bad_alloc&) {
     return {
         ffi::ErrorCode::kResourceExhausted,
@@ -225,6 +180,10 @@ extern "C" XLA_FFI_Error* ajcjax_cell_v1(XLA_FFI_CallFrame* frame) {
 
 extern "C" XLA_FFI_Error* ajcjax_flips_v1(XLA_FFI_CallFrame* frame) {
   return ajcjax::flips::kHandler(frame);
+}
+
+extern "C" XLA_FFI_Error* ajcjax_series_v1(XLA_FFI_CallFrame* frame) {
+  return ajcjax::series::kHandler(frame);
 }
 
 extern "C" XLA_FFI_Error* ajcjax_poll_v1(XLA_FFI_CallFrame* frame) { return ajcjax::kPoll(frame); }

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .._graph import Graph
 from .._graph.layout import Diagonals, EdgeList, Flips, Layout, Rows
 from .._support.tracing import varying
-from .library import CELL_TARGET, FLIPS_TARGET
+from .library import CELL_TARGET, FLIPS_TARGET, SERIES_TARGET
 
 Nodal = Float[Array, "nodes vectors states"]
 
@@ -140,6 +140,26 @@ def differences(
     more = [*(factors or (None, None)), *right[:2], None, values, *limits]
     shape = (*values.shape[:-1], *operands.graph.layout.shape)
     return _call(_DIFFERENCES, operands, more, [(shape, values.dtype)])[0]
+
+
+def sum_series(
+    table: Int[np.ndarray, " numbers"],
+    forward: bool,
+    mean: Float[Array, ""],
+    last: Int[Array, ""],
+    rates: Float[Array, "parts rows columns"],
+    start: Float[Array, "parts vectors states"],
+    cotangent: Float[Array, "parts vectors states"] | None,
+) -> list[Array]:
+    """The sum up to `last` jumps; or, for its cotangent, those of `start` and of `rates`."""
+    likes = [start] if cotangent is None else [start, rates]
+    cotangent = jnp.zeros(0, start.dtype) if cotangent is None else cotangent
+    arguments = [jnp.ravel(x) for x in (table, mean, last, rates, start, cotangent)]
+    flats = [jax.ShapeDtypeStruct((like.size,), like.dtype) for like in likes]
+    outputs = jax.ffi.ffi_call(SERIES_TARGET, flats, vmap_method="expand_dims")(
+        *varying(arguments), parts=np.int64(len(rates)), is_mass=np.bool(forward)
+    )
+    return [output.reshape(like.shape) for output, like in zip(outputs, likes, strict=True)]
 
 
 def attempt_flips(

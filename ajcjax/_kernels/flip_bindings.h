@@ -3,12 +3,9 @@
 #pragma once
 
 #include "flips.h"
-#include "threads.h"
-#include "xla/ffi/api/ffi.h"
+#include "members.h"
 
 namespace ajcjax::flips {
-
-namespace ffi = xla::ffi;
 
 enum Argument : std::uint8_t {
   kStarts,
@@ -62,11 +59,9 @@ void run_groups(const ffi::RemainingArgs& arguments, const ffi::RemainingRets& r
 
 inline ffi::Error run(ffi::ThreadPool pool, ffi::RemainingArgs arguments,
                       ffi::RemainingRets results, double metropolis_chance) {
-  const Threads threads{pool.num_threads(),
-                        [&](std::function<void()> task) { pool.Schedule(std::move(task)); }};
   const bool is_single = arguments.get<ffi::AnyBuffer>(kWeights)->element_type() == ffi::F32;
   (is_single ? run_groups<float> : run_groups<double>)(arguments, results, metropolis_chance,
-                                                       threads);
+                                                       threads_of(pool));
   return ffi::Error::Success();
 }
 

@@ -1,9 +1,11 @@
 """Finding the compiled kernels, which are absent if no compiler worked at installation."""
 
 import _signal  # type: ignore
+import contextlib
 import ctypes
+import importlib.metadata
 import os
-import sys
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
@@ -11,17 +13,26 @@ import jax
 
 from .._support.operation import Target
 
-CELL_TARGET, FLIPS_TARGET, POLL_TARGET = "ajcjax_cell_v1", "ajcjax_flips_v1", "ajcjax_poll_v1"
+CELL_TARGET, SERIES_TARGET = "ajcjax_cell_v1", "ajcjax_series_v1"
+FLIPS_TARGET, POLL_TARGET = "ajcjax_flips_v1", "ajcjax_poll_v1"
+_TARGETS = CELL_TARGET, SERIES_TARGET, FLIPS_TARGET, POLL_TARGET
 _SWITCH = "AJCJAX_KERNELS"  # "0" turns them off; an instruction set's name asks for that one
 
 
-def _load(instruction_set: str) -> ctypes.CDLL | None:
+def _folders() -> Iterator[Path]:
+    yield Path(__file__).parent
     # An editable installation keeps the libraries apart from the source.
-    for folder in sys.modules[str(__package__)].__path__:
-        try:
-            return ctypes.CDLL(str(Path(folder, f"kernels-{instruction_set}.so")))
-        except OSError:
-            continue
+    for installed in importlib.metadata.distributions(name="ajcjax"):
+        yield Path(str(installed.locate_file("ajcjax/_kernels")))
+
+
+def _load(instruction_set: str) -> ctypes.CDLL | None:
+    """One that was built from older source, and so lacks an entry point, is passed over."""
+    for folder in _folders():
+        with contextlib.suppress(OSError):
+            library = ctypes.CDLL(str(folder / f"kernels-{instruction_set}.so"))
+            if all(hasattr(library, target) for target in _TARGETS):
+                return library
     return None
 
 
@@ -37,7 +48,7 @@ def instruction_set() -> str | None:
     name = wanted if wanted in usable else usable[0]
     if (library := _load(name)) is None:
         name, library = "generic", generic
-    for target in CELL_TARGET, FLIPS_TARGET, POLL_TARGET:
+    for target in _TARGETS:
         jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(library[target]), "cpu")
     _connect(library)
     return name

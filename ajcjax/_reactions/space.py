@@ -21,10 +21,8 @@ from .parameters import Parameters
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Space:
-    """The states are sorted by their counts.
-
-    Those just outside the set are kept, and absorb. One common sink would be a hub, which makes
-    products slow.
+    """The states just outside the set are kept, and absorb. One common sink would be a hub, which
+    makes products slow.
 
     Attributes:
         successors: `NOWHERE` for the states outside, and where the reactants are lacking.
@@ -63,6 +61,13 @@ class Space:
         return Graph(sources, np.where(trapped, self.busiest, targets), size)
 
 
+def _order(counts: Counts) -> States:
+    """The species with the most counts runs fastest, so that neighbours come in long runs. The
+    next runs slowest, which keeps all neighbours close."""
+    species = np.argsort([len(np.unique(column)) for column in counts.T], kind="stable")
+    return np.lexsort(counts.T[np.roll(species, 1)])
+
+
 def make_space(
     lattice: Lattice, parameters: Parameters, inside: States, busiest: int
 ) -> tuple[Space, States]:
@@ -75,7 +80,7 @@ def make_space(
     states = np.unique(np.concatenate([inside, successors[successors != NOWHERE], *moved.values()]))
     if len(states) > lattice.limit:
         raise too_large(lattice.limit)
-    states = states[np.lexsort(lattice.counts[states].T[::-1])]
+    states = states[_order(lattice.counts[states])]
     number = np.full(len(lattice.counts) + 1, NOWHERE)  # the last is that of NOWHERE
     number[states] = np.arange(len(states))
     table = np.full((len(states), successors.shape[1]), NOWHERE, np.int32)

@@ -1,5 +1,6 @@
 """A sweep without cells, for rates that are constant between stops and not too fast."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from .._support.reductions import max_norm
 from .._support.status import first_failure
 from .._support.tracing import if_any, varying
 from .control import Control
-from .exponential import MAX_MEAN, exponential, reversible_exponential
+from .exponential import Exponential
 from .probes import Direction, Mask, chosen
 from .problem import Problem, State
 from .results import Sweep, stats_of
@@ -25,8 +26,11 @@ from .scheme import Record, Request, Scheme, skipped_unless
 from .system import System
 from .timeline import Timeline, make_timeline
 
-# Beyond MAX_MEAN jumps, and this many more for each segment, implicit cells are faster.
-_JUMPS_PER_SEGMENT = 100
+# Beyond so many jumps, in plain JAX and in the kernel, and some more for each segment, implicit
+# cells are faster.
+_JUMPS, _COMPILED_JUMPS, _JUMPS_PER_SEGMENT = 3000, 10_000, 100
+# That is for an `atol` of this share. The work of cells grows with the square of its digits.
+_USUAL_FLOOR = 1e-9
 # Each output takes a few products. On a small chain their overhead exceeds that of reading a cell.
 _FEW_OUTPUTS, _MANY_STATES = 16, 2000
 _TAIL_SHARE = 0.01  # of the tolerance; further terms of the series are cheap
@@ -54,7 +58,7 @@ def _segment_rates(system: System, timeline: Timeline, segment: Array, like: Vec
     return jnp.where(rates >= 0, rates * length, jnp.nan).astype(like.dtype)
 
 
-def _is_cheap(problem: Problem, control: Control) -> Bool[Array, ""]:
+def _is_cheap(problem: Problem, control: Control, exponential: Exponential) -> Bool[Array, ""]:
     system, timeline, initial = problem.system, _every_stop(problem), problem.initial
 
     def count_jumps(segment: Array) -> Scalar:
@@ -63,8 +67,10 @@ def _is_cheap(problem: Problem, control: Control) -> Bool[Array, ""]:
 
     jumps = lax.map(count_jumps, jnp.arange(timeline.num_segments))
     exact_enough = jumps.sum() * jnp.finfo(initial.dtype).eps < control.rtol / 2
-    few = jumps.sum() < MAX_MEAN + _JUMPS_PER_SEGMENT * timeline.num_segments
-    return exact_enough & few & (jumps.max() < MAX_MEAN)
+    depth = jnp.maximum(jnp.log(control.atol / control.size).min() / math.log(_USUAL_FLOOR), 1)
+    most = (_COMPILED_JUMPS if exponential.is_compiled else _JUMPS) * depth**2
+    few = jumps.sum() < most + _JUMPS_PER_SEGMENT * timeline.num_segments
+    return exact_enough & few & (jumps.max() < exponential.largest_mean)
 
 
 def _tails(control: Control, segments: int) -> Float[Array, " 2"]:
@@ -79,6 +85,10 @@ def _tails(control: Control, segments: int) -> Float[Array, " 2"]:
     return jnp.maximum(tails, info.tiny / info.eps)
 
 
+def _exponential(problem: Problem, target: Target) -> Exponential:
+    return Exponential(problem.system.graph, problem.system.forward, target)
+
+
 def _rows(
     problem: Problem, tails: Array, wanted: Bool[Array, ""], exponential: Callable
 ) -> tuple[Float[Array, "rows vectors states"], Int[Array, " segments"]]:
@@ -89,7 +99,7 @@ def _rows(
     def cross(values: Vectors, segment: Array) -> tuple[Vectors, Int[Array, ""]]:
         values = system.enter(timeline.intervals[segment], values)
         rates = jnp.where(wanted, _segment_rates(system, timeline, segment, initial), 0)
-        return exponential(system.graph.layout, system.forward, *varying((rates, values, tails)))
+        return exponential(*varying((rates, values, tails)))
 
     def record(carry: tuple, segment: Array) -> tuple[tuple, Int[Array, ""]]:
         values, products = cross(carry[0], segment)
@@ -128,13 +138,14 @@ class Uniformisation(Scheme):
     def value(
         self, target: Target, problem: Problem, status: Int[Array, ""], mask: Mask | None
     ) -> tuple[Sweep, _Choice]:
-        cheap = (status == 0) & _is_cheap(problem, self.control)
+        exponential = _exponential(problem, target)
+        cheap = (status == 0) & _is_cheap(problem, self.control, exponential)
 
         def uniformised() -> Sweep:
-            outputs, products = _rows(problem, self._tails(problem), cheap, exponential)
-            stats = stats_of(
-                self.linear_solver, Effort.of(iterations=products.sum()), len(products)
-            )
+            outputs, products = _rows(problem, self._tails(problem), cheap, exponential.value)
+            compiled = len(products) * exponential.is_compiled
+            effort = Effort.of(iterations=products.sum(), compiled_solves=compiled)
+            stats = stats_of(self.linear_solver, effort, len(products))
             return Sweep(outputs, None, jnp.int32(0), stats)
 
         rest = first_failure(status, skipped_unless(~cheap))
@@ -154,6 +165,7 @@ class Uniformisation(Scheme):
         cheap, rest, blank = request.record.is_cheap, _passed_on(request), empty_rows(problem)
 
         def uniformised() -> tuple[State, Vectors]:
+            exponential = _exponential(problem, request.target).value
             values = _rows(problem, self._tails(problem)[::-1], cheap, exponential)[0]
             return State(values, None), problem.initial
 
@@ -165,10 +177,11 @@ class Uniformisation(Scheme):
     ) -> tuple[Direction, Vectors]:
         cheap, rest = request.record.is_cheap, _passed_on(request)
         moving = chosen(problem, request.masks[-1])
+        exponential = _exponential(problem, request.target)
 
         def rows(moving: Direction) -> Array:
             moved = eqx.combine(moving, problem)
-            return _rows(moved, self._tails(problem), cheap, reversible_exponential)[0]
+            return _rows(moved, self._tails(problem), cheap, exponential.reversible)[0]
 
         def uniformised() -> tuple[Direction, Vectors]:
             return jax.vjp(rows, moving)[1](by_rows.values)[0], problem.initial

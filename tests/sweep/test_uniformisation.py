@@ -3,10 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
+import scipy.sparse
 from jax.sharding import PartitionSpec
 from numpy.testing import assert_allclose
 from references import central_differences, dense_generator
 from scipy.linalg import expm, expm_frechet
+from scipy.sparse.linalg import expm_multiply
 from scipy.stats import poisson
 
 import ajcjax as ajc
@@ -81,3 +84,78 @@ def test_gradient_of_an_event_below_atol_inside_shard_map():
     sharded = jax.shard_map(chance, mesh=mesh, in_specs=each, out_specs=each)
     gradient = jax.jit(jax.grad(lambda rate: sharded(rate).sum()))(jnp.array([0.5]))
     assert_allclose(gradient, poisson.pmf(13, 0.5) - poisson.pmf(14, 0.5), rtol=1e-5)
+
+
+def ragged_lattice(rows):
+    """A triangle with three kinds of step, each at its own random rates."""
+    a, b = np.tril_indices(rows)
+    number = np.full((rows + 1, rows + 1), -1)
+    number[a, b] = np.arange(len(a))
+    targets = np.stack([number[a + 1, b], number[a, b + 1], number[a - 1, b - 1]])
+    kinds, sources = np.nonzero(targets >= 0)
+    weights = np.random.default_rng(3).uniform(0.5, 1, len(kinds)) * (kinds == np.c_[:3])
+    return sources, targets[kinds, sources], weights, len(a)
+
+
+def block_exponential(blocks, vector):
+    """The last block of the result is a derivative, along those off the diagonal."""
+    padded = np.r_[vector, np.zeros((len(blocks) - 1) * len(vector))]
+    return expm_multiply(scipy.sparse.block_array(blocks).tocsr(), padded)[-len(vector) :]
+
+
+def lattice_problem(rows, forward):
+    """A function of the three rates, with SciPy's value, gradient and curvature along a vector."""
+    sources, targets, weights, size = ragged_lattice(rows)
+    random = np.random.default_rng(4)
+    starts, ends = random.random((2, size)), random.normal(size=(2, size))
+
+    def solved(x):
+        generator = ajc.from_rates(sources, targets, x @ weights, num_states=size)
+        solve = ajc.propagate if forward else ajc.koopman
+        solution = solve(generator, starts, [0, 1], throw=False)
+        return jnp.sum(ends * solution.values[-1 if forward else 0]), solution.stats
+
+    def matrix(x):
+        rates = scipy.sparse.csr_array((x @ weights, (sources, targets)), (size, size))
+        generator = rates - scipy.sparse.diags_array(rates.sum(axis=1))
+        return generator.T if forward else generator
+
+    def reference(x, *directions):
+        q, steps = matrix(x), list(map(matrix, directions))
+        blocks = [[q]]
+        if len(steps) == 1:
+            blocks = [[q, None], [steps[0], q]]
+        if len(steps) == 2:
+            (u, v), o = steps, None
+            blocks = [[q, o, o, o], [u, q, o, o], [v, o, q, o], [o, v, u, q]]
+        return sum(end @ block_exponential(blocks, s) for s, end in zip(starts, ends, strict=True))
+
+    return solved, reference
+
+
+@pytest.mark.parametrize("backend", ["kernels"], indirect=True)
+@pytest.mark.parametrize("forward", [True, False])
+def test_a_lattice_has_its_first_two_derivatives(backend, forward):
+    """Large enough for the kernel to share its waves between threads."""
+    solved, reference = lattice_problem(131, forward)
+    x, direction = np.array([9.0, 14, 11]), np.array([1.0, -2, 0.5])
+    first = jax.value_and_grad(solved, has_aux=True)
+    ((value, stats), gradient), ((slope, _), curvature) = jax.jit(
+        lambda x: jax.jvp(first, (x,), (direction,))
+    )(x)
+    assert stats.backend == backend and stats.cells == 1
+    assert_allclose([value, slope], [reference(x), reference(x, direction)], rtol=1e-6)
+    assert_allclose(gradient, [reference(x, axis) for axis in np.eye(3)], rtol=1e-7)
+    assert_allclose(curvature, [reference(x, axis, direction) for axis in np.eye(3)], rtol=1e-7)
+
+
+@pytest.mark.parametrize("backend", ["kernels"], indirect=True)
+def test_a_batch_of_lattices_from_no_jumps_to_many(backend, tolerance):
+    """Each member has its own number of terms, and so its own blocks of powers."""
+    solved, reference = lattice_problem(45, True)
+    members = np.outer([0, 1e-3, 0.02, 0.3, 1, 2, 7, 40], [1, 1.5, 1.2])
+    values, gradients = jax.jit(jax.vmap(jax.value_and_grad(lambda x: solved(x)[0])))(members)
+    for x, value, gradient in zip(members, values, gradients, strict=True):
+        assert_allclose(value, reference(x), rtol=tolerance)
+        expected = np.array([reference(x, axis) for axis in np.eye(3)])
+        assert_allclose(gradient, expected, atol=tolerance * abs(expected).max())
