@@ -26,9 +26,16 @@ struct Choice {
     return true;
   }
 
+  // The smoother needs about the root of the stiffness in products. Before the cycles, which would
+  // share its setup, it may try its luck.
+  bool is_worth_a_try(int solver, T stiffness) const {
+    const bool is_hopeless = !has(kMultilevel) && stiffness > budgets[solver] * budgets[solver];
+    return stiffness < reach[solver] && !is_hopeless;
+  }
+
   int first(T stiffness) const {
     int solver = kSmoother;
-    while (!has(solver) || !(is_last(solver) || stiffness < reach[solver])) ++solver;
+    while (!has(solver) || !(is_last(solver) || is_worth_a_try(solver, stiffness))) ++solver;
     return solver;
   }
 };

@@ -23,7 +23,8 @@ _MOST_PRODUCTS, _MOST_CYCLES = 2000, 400  # where there is no next solver
 _FEWEST_PRODUCTS, _USUAL_CYCLES = 12, 16
 _CYCLE = 2.0  # products
 _DIRECT_ITERATIONS = 10
-_CACHE_BYTES, _CACHED_FRONT = 2e7, 128
+_CACHED_FRONT = 128
+_BANDWIDTHS = (1e6, 70), (2e7, 35), (math.inf, 25)  # bytes in a nanosecond, up to each size
 _SOLVES_PER_FACTORISATION = 1.5  # the value and a probe share one
 
 
@@ -50,7 +51,7 @@ def kernel_budgets(solver: LinearSolver, nodes: int, vectors: int) -> Budgets:
     is_wide = tree.sizes.max() > _CACHED_FRONT
     factorise = (0.8 if is_wide else 0.3) * tree.num_products + 2 * tree.num_table_entries
     size = 16 * nodes * tree.num_entries
-    solve = size / (70 if size < _CACHE_BYTES else 25) + 8 * states
+    solve = size / next(speed for most, speed in _BANDWIDTHS if size < most) + 8 * states
     solves = (nodes + 6) * vectors if nodes > 1 else math.ceil(vectors / 8)
     direct = factorise / _SOLVES_PER_FACTORISATION + solves * solve
     return _budgets(solver, (direct - setup) / product, (0, 0))
