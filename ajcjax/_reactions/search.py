@@ -25,6 +25,7 @@ _LEAST_GROWTH = 64
 # A window of so many states that keeps under half of the mass is a small part of the final set.
 _HOPELESS = 100_000
 _SETTLING_SLABS, _SETTLED, _SLOWEST_JUMPS = 16, 0.02, 100
+_SETTLING_STEPS = 8  # on the way to a steady state, the timing does not matter
 
 
 class Found(NamedTuple):
@@ -85,7 +86,7 @@ class _Search:
             inflow = scipy.sparse.csr_array(entries, shape=(size, size))
             width = size / max(len(np.unique(column)) for column in lattice.counts[window].T)
             tail = self.budget / 100
-            result = advance(inflow, rates.sum(axis=1), self.mass, slab.length, tail, width)
+            result = advance(inflow, rates.sum(axis=1), self.mass, slab, tail, width)
             if result is None:
                 raise ValueError(
                     f"The network is too stiff to be solved on the {size:,} or more states that it "
@@ -144,7 +145,7 @@ def find_states(
     search = _Search(lattice, parameters, _SHARE * leak / (len(slabs) + steady * _SETTLING_SLABS))
     if steady:
         names = slabs[0].values.keys()
-        search.settle(Slab(start, slabs[0].length, parameters.at(start, names)))
+        search.settle(Slab(start, slabs[0].length, parameters.at(start, names), _SETTLING_STEPS))
     pending = [(time, event) for time, event in resets(parameters) if start <= time <= end]
     for slab in [*slabs, None]:
         while pending and (slab is None or pending[0][0] < slab.start + slab.length / 2):

@@ -20,7 +20,6 @@ Mass = Float[np.ndarray, " states"]
 _FEWEST_SLABS, _SAMPLES = 16, 2048
 # Within a slab a propensity changes by this share of its value, plus a floor times its mean.
 _CHANGE, _FLOOR = 0.1, 0.05
-_IMPLICIT_STEPS = 64
 # In a slab. Beyond the first, rounding swamps the slow reactions; the second is as good as instant.
 MOST_JUMPS, _INSTANT = 1e13, 1e8
 _MOST_WORK = 1e12  # in units of about a nanosecond
@@ -30,6 +29,7 @@ class Slab(NamedTuple):
     start: float
     length: float
     values: Values  # of the parameters
+    steps: int = 64  # of backward Euler, if it is stiff
 
 
 def _sample_times(stops: np.ndarray, samples: int) -> list[np.ndarray]:
@@ -84,7 +84,7 @@ def advance(
     inflow: scipy.sparse.csr_array,
     exits: Mass,
     mass: Mass,
-    length: float,
+    slab: Slab,
     tail: float,
     width: float,
 ) -> tuple[Mass, Mass] | None:
@@ -94,10 +94,11 @@ def advance(
         tail: The mass that may be neglected.
         width: About how many states it takes to cut the set in two.
     """
+    length, steps = slab.length, slab.steps
     size, jumps, depth = len(mass), max(exits.max() * length, 1e-3), -math.log(tail)
     terms = jumps + math.sqrt(2 * jumps * depth) + depth
     explicit = terms * (2 * inflow.nnz + 3 * size + 10_000)
-    implicit = size * (3000 + 20 * _IMPLICIT_STEPS * math.log2(2 + width)) + 10 * width**3 + 2e6
+    implicit = size * (3000 + 20 * steps * math.log2(2 + width)) + 10 * width**3 + 2e6
     if min(explicit, implicit) > _MOST_WORK:
         return None
     end, occupation = np.zeros(size), np.zeros(size)
@@ -113,12 +114,12 @@ def advance(
         return end, occupation
     # Backward Euler stays positive. It runs the exact chain for a random time of the right mean,
     # so it errs towards more states.
-    step = length / _IMPLICIT_STEPS
+    step = length / steps
     matrix = scipy.sparse.csc_array(scipy.sparse.diags_array(1 + step * exits) - step * inflow)
     factors = scipy.sparse.linalg.splu(
         matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
     )
-    for _ in range(_IMPLICIT_STEPS):
+    for _ in range(steps):
         mass = abs(factors.solve(mass))
         occupation += step * mass
     return mass, occupation
