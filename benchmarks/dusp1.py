@@ -4,12 +4,14 @@
 
 The file is in `ExampleData` of MunskyGroup/SSIT. Keeping each molecule with some chance is the
 same as scaling the transcription, so a fit to thinned counts gives the next its start and its
-curvature. It uses BFGS, as the Hessians of `fit` cost too much on 400,000 states.
+curvature. It uses BFGS and differences of the gradient, as one of `fit`'s exact Hessians costs
+about thirty gradients.
 """
 
 import argparse
 import functools
 import time
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -30,6 +32,9 @@ _EQUATIONS = [
 _NAMES = "basal", "make", "export", "decay"
 _STEPS = [0, 10, 30, 90, 150, 180]  # minutes, between which the gene turns on at one rate
 _START = np.log([0.3, 5, 0.03, 0.015, 0.005, 0.02, 0.04, 0.01, 0.02])
+_COLUMNS = {"N": "RNA_nuc", "C": "RNA_cyto"}
+_TOLERANCES = {"rtol": 1e-2, "atol": 1e-35}  # uniformisation goes by the second
+_NUDGE = 1e-4
 
 
 def _rates(logarithms: Any, share: float) -> dict[str, Any]:
@@ -38,47 +43,81 @@ def _rates(logarithms: Any, share: float) -> dict[str, Any]:
     return rates | {"on": on, "basal": share * rates["basal"], "make": share * rates["make"]}
 
 
-def _say(*things: Any) -> None:
-    print(f"[{time.process_time():.0f} s of CPU time]", *things, flush=True)
-
-
-def _fit(table: np.ndarray, share: float, start: np.ndarray, covariance: np.ndarray) -> Any:
+def _objective(
+    table: np.ndarray, share: float, start: np.ndarray, say: Callable
+) -> tuple[Callable, ajc.Truncation]:
+    """Minus the log-likelihood of the thinned counts, with its gradient."""
     random = np.random.default_rng(0)
-    columns = {"N": "RNA_nuc", "C": "RNA_cyto"}
-    counts = {name: random.binomial(table[column], share) for name, column in columns.items()}
+    counts = {name: random.binomial(table[column], share) for name, column in _COLUMNS.items()}
     system = ajc.reactions(_EQUATIONS, {"Off": 1, "On": 0, "N": 0, "C": 0}, _rates(start, share))
     cover = {name: column.max() for name, column in counts.items()}
-    chain = system.truncate(180, steady=True, cover=cover, leak=1e-2)
-    _say(f"With a share {share:g} of the molecules:", chain)
+    chain = system.truncate(_STEPS[-1], steady=True, cover=cover, leak=1e-2)
+    say(f"With a share {share:g} of the molecules:", chain)
 
     @jax.jit
     @functools.partial(jax.value_and_grad, has_aux=True)
     def loss(logarithms: Any) -> Any:
         rates = _rates(logarithms, share)
-        result = chain.log_likelihood(table["time"], counts, rates, rtol=1e-2, throw=False)
+        result = chain.log_likelihood(table["time"], counts, rates, **_TOLERANCES, throw=False)
         return -result.values.sum(), result.status
 
     def objective(logarithms: np.ndarray) -> tuple[float, np.ndarray]:
         (value, status), gradient = loss(logarithms)
-        _say(f"{value:.2f}", ajc.Status(int(status)).name, np.exp(logarithms).round(4).tolist())
+        say(f"{value:.3f}", ajc.Status(int(status)).name, np.exp(logarithms).round(5).tolist())
         return (np.inf, 0 * start) if status else (float(value), np.asarray(gradient))
 
-    options = {"gtol": 2.0, "hess_inv0": (covariance + covariance.T) / 2}
-    return scipy.optimize.minimize(objective, start, jac=True, method="BFGS", options=options)
+    return objective, chain
+
+
+def _report_errors(objective: Callable, result: Any) -> None:
+    slopes = np.array([objective(x)[1] for x in result.x + _NUDGE * np.eye(len(result.x))])
+    hessian = (slopes - result.jac) / _NUDGE
+    hessian = (hessian + hessian.T) / 2
+    if not np.linalg.eigvalsh(hessian).min() > 0:
+        raise SystemExit("The Hessian is not positive definite, so this is no minimum.")
+    covariance = np.linalg.inv(hessian)
+    print(f"A Newton step would gain {result.jac @ covariance @ result.jac / 2:.1g}.")
+    names = [*_NAMES, *(f"on from {time}" for time in _STEPS[:-1])]
+    for name, logarithm, variance in zip(names, result.x, np.diag(covariance), strict=True):
+        print(f"  {name:12} {np.exp(logarithm):.6g} ± {100 * variance**0.5:.1f} %")
+
+
+def _report_moments(table: np.ndarray, chain: ajc.Truncation, rates: dict, share: float) -> None:
+    times = np.unique(table["time"])
+    solution = chain.solve(times, rates, **_TOLERANCES)
+    print(f"Mean and deviation at times {times.tolist()}, with {solution.leak[-1]:.1g} lost:")
+    for name, column in _COLUMNS.items():
+        cells = [table[column][table["time"] == time] for time in times]
+        seen = [(counts.mean(), counts.std()) for counts in cells]
+        mean = solution.mean(name) / share
+        deviation = np.sqrt(solution.variance(name) / share**2 - (1 / share - 1) * mean)
+        for label, pairs in ("seen", seen), ("fitted", zip(mean, deviation, strict=True)):
+            print(f"  {name} {label:6}", *(f"{mean:4.0f} ±{spread:3.0f}" for mean, spread in pairs))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file")
-    parser.add_argument("--shares", type=float, nargs="+", default=[0.05, 0.25, 1])
-    args = parser.parse_args()
+    parser.add_argument("--shares", type=float, nargs="+", default=[0.25, 0.5, 1])
+    args, began = parser.parse_args(), time.monotonic()
+
+    def say(*things: Any) -> None:
+        print(f"[{time.monotonic() - began:.0f} s]", *things, flush=True)
+
     jax.config.update("jax_enable_x64", True)
     table = np.genfromtxt(args.file, int, delimiter=",", names=True)
     start, covariance = _START, np.eye(len(_START)) / len(table)
     for share in args.shares:
-        result = _fit(table, share, start, covariance)
-        _say(result.message, f"Minus the log-likelihood is {result.fun:.2f}.")
+        objective, chain = _objective(table, share, start, say)
+        options = {"gtol": 0.5, "hess_inv0": (covariance + covariance.T) / 2}
+        result = scipy.optimize.minimize(objective, start, jac=True, method="BFGS", options=options)
+        say(
+            result.message, f"Minus the log-likelihood is {result.fun:.3f}, in {result.nfev} calls."
+        )
         start, covariance = result.x, result.hess_inv
+    _report_errors(objective, result)
+    _report_moments(table, chain, _rates(start, share), share)
+    say("Done.")
 
 
 if __name__ == "__main__":
