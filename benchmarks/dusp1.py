@@ -31,40 +31,46 @@ _EQUATIONS = [
 ]
 _NAMES = "basal", "make", "export", "decay"
 _STEPS = [0, 10, 30, 90, 150, 180]  # minutes, between which the gene turns on at one rate
-_START = np.log([0.3, 5, 0.03, 0.015, 0.005, 0.02, 0.04, 0.01, 0.02])
+_START = np.r_[np.log([0.3, 5, 0.03, 0.015]), np.sqrt([0.5, 2, 4, 1, 2])]
 _COLUMNS = {"N": "RNA_nuc", "C": "RNA_cyto"}
 _TOLERANCES = {"rtol": 1e-2, "atol": 1e-35}  # uniformisation goes by the second
+# The rarest cells owe their chance to paths that had far more molecules before.
+_MARGINS = {"N": 1.15, "C": 1.4}
 _NUDGE = 1e-4
 
 
-def _rates(logarithms: Any, share: float) -> dict[str, Any]:
-    rates = dict(zip(_NAMES, jnp.exp(logarithms), strict=False))
-    on = ajc.Protocol(_STEPS, jnp.exp(logarithms[len(_NAMES) :]), kind="constant")
+def _values(vector: Any) -> Any:
+    """A rate of turning on may be 0 at the minimum, which its logarithm would never reach."""
+    return jnp.concatenate([jnp.exp(vector[: len(_NAMES)]), 0.01 * vector[len(_NAMES) :] ** 2])
+
+
+def _rates(vector: Any, share: float) -> dict[str, Any]:
+    rates = dict(zip(_NAMES, _values(vector), strict=False))
+    on = ajc.Protocol(_STEPS, _values(vector)[len(_NAMES) :], kind="constant")
     return rates | {"on": on, "basal": share * rates["basal"], "make": share * rates["make"]}
 
 
-def _objective(
-    table: np.ndarray, share: float, start: np.ndarray, say: Callable
-) -> tuple[Callable, ajc.Truncation]:
+def _objective(table: np.ndarray, share: float, say: Callable) -> tuple[Callable, ajc.Truncation]:
     """Minus the log-likelihood of the thinned counts, with its gradient."""
     random = np.random.default_rng(0)
     counts = {name: random.binomial(table[column], share) for name, column in _COLUMNS.items()}
-    system = ajc.reactions(_EQUATIONS, {"Off": 1, "On": 0, "N": 0, "C": 0}, _rates(start, share))
-    cover = {name: column.max() for name, column in counts.items()}
+    # The cover holds all the states, so the search for more may as well be a short one.
+    system = ajc.reactions(_EQUATIONS, {"Off": 1, "On": 0, "N": 0, "C": 0}, _rates(_START, 0.1))
+    cover = {name: int(_MARGINS[name] * column.max()) for name, column in counts.items()}
     chain = system.truncate(_STEPS[-1], steady=True, cover=cover, leak=1e-2)
     say(f"With a share {share:g} of the molecules:", chain)
 
     @jax.jit
     @functools.partial(jax.value_and_grad, has_aux=True)
-    def loss(logarithms: Any) -> Any:
-        rates = _rates(logarithms, share)
+    def loss(vector: Any) -> Any:
+        rates = _rates(vector, share)
         result = chain.log_likelihood(table["time"], counts, rates, **_TOLERANCES, throw=False)
         return -result.values.sum(), result.status
 
-    def objective(logarithms: np.ndarray) -> tuple[float, np.ndarray]:
-        (value, status), gradient = loss(logarithms)
-        say(f"{value:.3f}", ajc.Status(int(status)).name, np.exp(logarithms).round(5).tolist())
-        return (np.inf, 0 * start) if status else (float(value), np.asarray(gradient))
+    def objective(vector: np.ndarray) -> tuple[float, np.ndarray]:
+        (value, status), gradient = loss(vector)
+        say(f"{value:.3f}", ajc.Status(int(status)).name, np.round(_values(vector), 5).tolist())
+        return (np.inf, 0 * vector) if status else (float(value), np.asarray(gradient))
 
     return objective, chain
 
@@ -78,8 +84,10 @@ def _report_errors(objective: Callable, result: Any) -> None:
     covariance = np.linalg.inv(hessian)
     print(f"A Newton step would gain {result.jac @ covariance @ result.jac / 2:.1g}.")
     names = [*_NAMES, *(f"on from {time}" for time in _STEPS[:-1])]
-    for name, logarithm, variance in zip(names, result.x, np.diag(covariance), strict=True):
-        print(f"  {name:12} {np.exp(logarithm):.6g} ± {100 * variance**0.5:.1f} %")
+    errors = np.diag(covariance) ** 0.5
+    uppers = np.maximum(*(_values(result.x + sign * errors) for sign in (-1, 1)))
+    for name, value, upper in zip(names, _values(result.x), uppers, strict=True):
+        print(f"  {name:12} {value:.7g} ± {upper - value:.2g}")
 
 
 def _report_moments(table: np.ndarray, chain: ajc.Truncation, rates: dict, share: float) -> None:
@@ -108,8 +116,8 @@ def main() -> None:
     table = np.genfromtxt(args.file, int, delimiter=",", names=True)
     start, covariance = _START, np.eye(len(_START)) / len(table)
     for share in args.shares:
-        objective, chain = _objective(table, share, start, say)
-        options = {"gtol": 0.5, "hess_inv0": (covariance + covariance.T) / 2}
+        objective, chain = _objective(table, share, say)
+        options = {"gtol": 2.0, "hess_inv0": (covariance + covariance.T) / 2}
         result = scipy.optimize.minimize(objective, start, jac=True, method="BFGS", options=options)
         say(
             result.message, f"Minus the log-likelihood is {result.fun:.3f}, in {result.nfev} calls."

@@ -1,7 +1,6 @@
 """Finding the compiled kernels, which are absent if no compiler worked at installation."""
 
 import _signal  # type: ignore
-import contextlib
 import ctypes
 import importlib.metadata
 import os
@@ -26,27 +25,29 @@ def _folders() -> Iterator[Path]:
         yield Path(str(installed.locate_file("ajcjax/_kernels")))
 
 
-def _load(instruction_set: str) -> ctypes.CDLL | None:
+def _load(folder: Path, instruction_set: str) -> ctypes.CDLL | None:
     """One that was built from older source, and so lacks an entry point, is passed over."""
-    for folder in _folders():
-        with contextlib.suppress(OSError):
-            library = ctypes.CDLL(str(folder / f"kernels-{instruction_set}.so"))
-            if all(hasattr(library, target) for target in _TARGETS):
-                return library
-    return None
+    try:
+        library = ctypes.CDLL(str(folder / f"kernels-{instruction_set}.so"))
+    except OSError:
+        return None
+    return library if all(hasattr(library, target) for target in _TARGETS) else None
 
 
 @cache
 def instruction_set() -> str | None:
     """That of the kernels in use, if there are any. The first call makes them known to XLA."""
     wanted = os.environ.get(_SWITCH, "")
-    if wanted == "0" or (generic := _load("generic")) is None:
+    for folder in _folders() if wanted != "0" else ():
+        if (generic := _load(folder, "generic")) is not None:
+            break
+    else:
         return None
     generic.ajcjax_instruction_set.restype = ctypes.c_char_p
     known = ["avx512", "avx2", "generic"]
     usable = known[known.index(generic.ajcjax_instruction_set().decode()) :]
     name = wanted if wanted in usable else usable[0]
-    if (library := _load(name)) is None:
+    if (library := _load(folder, name)) is None:
         name, library = "generic", generic
     for target in _TARGETS:
         jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(library[target]), "cpu")

@@ -151,7 +151,7 @@ class Truncation:
         if self._is_steady:
             start = steady_start(space, generator.values, times[0], settings, with_tails)
         course = evolve(space, parameters, generator, start, self._is_steady, times, settings)
-        lost = start.leak + course.values[:, np.flatnonzero(space.outside)].sum(axis=1)
+        lost = start.reflected.sum() + course.values[:, np.flatnonzero(space.outside)].sum(axis=1)
         is_leaky = lost.max() > min(_CLEARLY_MORE * leak, (1 + leak) / 2)
         status = first_failure(course.status, flag(is_leaky, Status.LEAKED))
         if settings.throw and not is_traced(status):
@@ -238,14 +238,16 @@ class Truncation:
 
         def boundary_status() -> Int[Array, ""]:
             quiet = dataclasses.replace(settings, throw=False)
+            doubled = start._replace(mass=start.mass + start.reflected)
             other = evolve(
-                space, bound, reflecting(space, fixed), start, self._is_steady, grid, quiet
+                space, bound, reflecting(space, fixed), doubled, self._is_steady, grid, quiet
             )
             differs = (abs(rows.chances(other.values) - known) > allowed).any()
             return first_failure(other.status, flag(differs, Status.COUNTS_AT_BOUNDARY))
 
         # The leak bounds what a chance lacks. Only where that says too little, a second solve
-        # with a reflecting boundary shows whether the boundary matters.
+        # shows whether the boundary matters: it reflects there, and counts twice what the start
+        # owes to it.
         in_doubt = (status == 0) & (lost[rows.time_of_row] > allowed).any()
         if is_traced(in_doubt):
             status = if_any(in_doubt, boundary_status, status)

@@ -27,6 +27,11 @@ def too_large(limit: int) -> ValueError:
     )
 
 
+def width_of(counts: Counts) -> float:
+    """About how many states it takes to cut the set in two."""
+    return len(counts) / max(len(np.unique(column)) for column in counts.T)
+
+
 class Lattice:
     """It numbers the states in the order in which they are met."""
 

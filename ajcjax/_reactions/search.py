@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from .events import initial_counts, reset, resets
 from .kinetics import Counts
-from .lattice import NOWHERE, Lattice, States, too_large
+from .lattice import NOWHERE, Lattice, States, too_large, width_of
 from .parameters import Parameters
 from .slabs import MOST_JUMPS, Mass, Slab, advance, make_slabs, slowed
 
@@ -84,8 +84,7 @@ class _Search:
             inner = (rates > 0) & (place[targets] >= 0)
             entries = rates[inner], (place[targets[inner]], np.nonzero(inner)[0])
             inflow = scipy.sparse.csr_array(entries, shape=(size, size))
-            width = size / max(len(np.unique(column)) for column in lattice.counts[window].T)
-            tail = self.budget / 100
+            width, tail = width_of(lattice.counts[window]), self.budget / 100
             result = advance(inflow, rates.sum(axis=1), self.mass, slab, tail, width)
             if result is None:
                 raise ValueError(

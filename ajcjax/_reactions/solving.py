@@ -10,17 +10,24 @@ from jaxtyping import Array, Float, Int
 
 from .._analyses.committors.stationary import stationary_distribution
 from .._generators.base import Generator, require_valid_rates
+from .._generators.contract import pack
 from .._generators.edges import EdgeRates
 from .._generators.time_function import TimeFunction
 from .._graph.layout import add_up
+from .._linear import linear_solver
+from .._linear.absorbing import Chain
 from .._problems.bounds import within_mass
+from .._support.compiling import compiled
 from .._support.inputs import namespace, to_device
 from .._sweep import Adaptive, Settings, Stats, System, check_horizon, run_sweep
 from .._sweep.settings import DEFAULT_ATOL
 from .events import resets
-from .lattice import NOWHERE
+from .lattice import NOWHERE, width_of
 from .parameters import Parameters, has_happened
 from .space import Space
+
+_WIDEST_FLAT = 1400  # states
+_BULK = 0.01  # of the likeliest state's chance
 
 
 class _Rates:
@@ -72,30 +79,44 @@ class _FromSteadyState(System):
 
 class Start(NamedTuple):
     mass: Float[Array, " states"]
-    leak: Float[Array, ""]
+    reflected: Float[Array, " states"]  # the part of it that depends on where the states end
     status: Int[Array, ""]
 
 
 def point_start(space: Space, dtype: np.dtype) -> Start:
     mass = to_device(np.arange(len(space.counts)) == space.first, dtype)
-    return Start(mass, jnp.zeros((), dtype), jnp.int32(0))
+    return Start(mass, jnp.zeros_like(mass), jnp.int32(0))
 
 
 def steady_start(
     space: Space, rates: TimeFunction, t: Array, settings: Settings, with_tails: bool
 ) -> Start:
-    """Its leak is the mass whose next jump would lead outside. Only a factorisation gives the
-    tails their relative accuracy."""
-    frozen, graph = rates(t), space.graph
+    """Only a factorisation gives the tails their relative accuracy. On a flat lattice of any size
+    it is also the fastest."""
+    frozen, name = rates(t), settings.method.linear_solver
+    is_flat = name == "auto" and width_of(space.counts) <= _WIDEST_FLAT
+    name = "sparse" if with_tails or is_flat else name
     generator = EdgeRates(TimeFunction(frozen, "rates"), space.closed_graph)
-    method = Adaptive(linear_solver="sparse" if with_tails else settings.method.linear_solver)
-    tolerances: Any = {"rtol": settings.rtol, "atol": settings.atol}
-    steady = stationary_distribution(generator, method=method, throw=False, **tolerances)
-    frozen = jax.lax.stop_gradient(frozen)
-    leaving = jnp.where(space.outside[graph.targets], frozen, 0)
-    lost, exits = (add_up(edges, graph.sources, graph.num_states) for edges in (leaving, frozen))
-    leak = jnp.sum(steady.values * lost / jnp.where(exits > 0, exits, 1))
-    return Start(steady.values, leak, steady.status)
+    options: Any = {"rtol": settings.rtol, "atol": settings.atol, "throw": False}
+    steady = stationary_distribution(generator, method=Adaptive(linear_solver=name), **options)
+    reflected = _reflected(space, name, *jax.lax.stop_gradient((frozen, steady.values)))
+    return Start(steady.values, reflected, steady.status)
+
+
+@compiled
+def _reflected(space: Space, solver: str, rates: Array, mass: Array) -> Float[Array, " states"]:
+    """The part of a steady state that the boundary has turned back since it was last in the bulk.
+
+    A rare count may owe most of its chance to paths that went further out still, long before.
+    """
+    graph, closed, in_bulk = space.graph, space.closed_graph, mass >= _BULK * mass.max()
+    leaving = jnp.where(space.outside[graph.targets], rates, 0)
+    lost = add_up(leaving, graph.sources, graph.num_states)
+    chain = Chain(pack(closed, rates), linear_solver(closed, solver)).stopped_at(in_bulk)
+    is_end = in_bulk | (mass == 0)
+    away = chain.invert(jnp.where(is_end, rates.max(), lost), mass * lost, True)[0]
+    exits = add_up(rates, graph.sources, graph.num_states)
+    return jnp.where(is_end, mass * lost / jnp.where(exits > 0, exits, 1), abs(away))
 
 
 class Course(NamedTuple):

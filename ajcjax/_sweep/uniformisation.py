@@ -29,8 +29,8 @@ from .timeline import Timeline, make_timeline
 # Beyond so many jumps, in plain JAX and in the kernel, and some more for each segment, implicit
 # cells are faster.
 _JUMPS, _COMPILED_JUMPS, _JUMPS_PER_SEGMENT = 3000, 10_000, 100
-# That is for an `atol` of this share. The work of cells grows with the square of its digits.
-_USUAL_FLOOR = 1e-9
+# That is for an `atol` of this share. A smaller one asks for far tails, which cost cells dearly.
+_USUAL_FLOOR, _DEEPEST = 1e-9, 7
 # Each output takes a few products. On a small chain their overhead exceeds that of reading a cell.
 _FEW_OUTPUTS, _MANY_STATES = 16, 2000
 _TAIL_SHARE = 0.01  # of the tolerance; further terms of the series are cheap
@@ -67,8 +67,8 @@ def _is_cheap(problem: Problem, control: Control, exponential: Exponential) -> B
 
     jumps = lax.map(count_jumps, jnp.arange(timeline.num_segments))
     exact_enough = jumps.sum() * jnp.finfo(initial.dtype).eps < control.rtol / 2
-    depth = jnp.maximum(jnp.log(control.atol / control.size).min() / math.log(_USUAL_FLOOR), 1)
-    most = (_COMPILED_JUMPS if exponential.is_compiled else _JUMPS) * depth**2
+    depth = jnp.log(control.atol / control.size).min() / math.log(_USUAL_FLOOR)
+    most = (_COMPILED_JUMPS if exponential.is_compiled else _JUMPS) * depth.clip(1, _DEEPEST) ** 2
     few = jumps.sum() < most + _JUMPS_PER_SEGMENT * timeline.num_segments
     return exact_enough & few & (jumps.max() < exponential.largest_mean)
 

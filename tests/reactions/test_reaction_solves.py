@@ -141,3 +141,17 @@ def test_forward_mode_hessians_and_output_times(chain):
     x = jnp.array([3, 0.8, 1.5])
     for derivative in jax.jacfwd, jax.hessian:
         assert_allclose(derivative(solved)(x), derivative(exact)(x), atol=2e-5)
+
+
+def test_a_steady_tail_that_comes_from_beyond_the_states_is_refused():
+    """Bursts of 30 mostly reach a rare count from above, by decay. No time passes, so only the
+    start can tell."""
+    system = ajc.reactions([("0 -> 30 M", 0.1), ("M -> 0", 1.0)], {"M": 0})
+    weights = [1.0]  # what flows down across a count flows up across it
+    for count in range(1, 600):
+        weights.append(0.1 * sum(weights[-30:]) / count)
+    exact = np.log(weights[150] / sum(weights))
+    narrow, wide = (system.truncate(1, steady=True, leak=0.1, cover={"M": m}) for m in (125, 300))
+    assert_allclose(wide.log_likelihood([0], {"M": [150]}).values, exact, atol=1e-6)
+    with pytest.raises(ajc.SolveError, match="where the truncated states end"):
+        narrow.log_likelihood([0], {"M": [150]})

@@ -159,3 +159,19 @@ def test_a_batch_of_lattices_from_no_jumps_to_many(backend, tolerance):
         assert_allclose(value, reference(x), rtol=tolerance)
         expected = np.array([reference(x, axis) for axis in np.eye(3)])
         assert_allclose(gradient, expected, atol=tolerance * abs(expected).max())
+
+
+@pytest.mark.parametrize("backend", ["kernels"], indirect=True)
+def test_far_tails_need_no_cells_even_after_many_jumps(backend):
+    counts = np.arange(400)
+    edges = np.r_[counts[:-1], counts[1:]], np.r_[counts[1:], counts[:-1]]
+
+    def logarithm(rate):
+        rates = jnp.concatenate([jnp.full(399, rate), counts[1:]])
+        generator = ajc.from_rates(*edges, rates, num_states=400)
+        solution = ajc.propagate(generator, counts == 0, [0, 60], atol=1e-60)
+        return jnp.log(solution.values[-1, 200]), solution.stats.cells
+
+    (value, cells), slope = jax.jit(jax.value_and_grad(logarithm, has_aux=True))(60.0)
+    assert cells == 1 and value < -100
+    assert_allclose([value, slope], [poisson.logpmf(200, 60), 200 / 60 - 1], rtol=1e-8)
