@@ -69,7 +69,11 @@ def _objective(table: np.ndarray, share: float, say: Callable) -> tuple[Callable
 
     def objective(vector: np.ndarray) -> tuple[float, np.ndarray]:
         (value, status), gradient = loss(vector)
-        say(f"{value:.3f}", ajc.Status(int(status)).name, np.round(_values(vector), 5).tolist())
+        say(
+            f"{value:.3f}",
+            ajc.Status(int(status)).name,
+            np.array(_values(vector)).round(5).tolist(),
+        )
         return (np.inf, 0 * vector) if status else (float(value), np.asarray(gradient))
 
     return objective, chain

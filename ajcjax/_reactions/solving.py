@@ -14,7 +14,7 @@ from .._generators.contract import pack
 from .._generators.edges import EdgeRates
 from .._generators.time_function import TimeFunction
 from .._graph.layout import add_up
-from .._linear import linear_solver
+from .._linear import RightSide, linear_solver
 from .._linear.absorbing import Chain
 from .._problems.bounds import within_mass
 from .._support.compiling import compiled
@@ -99,12 +99,14 @@ def steady_start(
     generator = EdgeRates(TimeFunction(frozen, "rates"), space.closed_graph)
     options: Any = {"rtol": settings.rtol, "atol": settings.atol, "throw": False}
     steady = stationary_distribution(generator, method=Adaptive(linear_solver=name), **options)
-    reflected = _reflected(space, name, *jax.lax.stop_gradient((frozen, steady.values)))
+    reflected = _reflected(space, name, frozen, steady.values, settings.rtol)
     return Start(steady.values, reflected, steady.status)
 
 
 @compiled
-def _reflected(space: Space, solver: str, rates: Array, mass: Array) -> Float[Array, " states"]:
+def _reflected(
+    space: Space, solver: str, rates: Array, mass: Array, rtol: Array
+) -> Float[Array, " states"]:
     """The part of a steady state that the boundary has turned back since it was last in the bulk.
 
     A rare count may owe most of its chance to paths that went further out still, long before.
@@ -114,7 +116,8 @@ def _reflected(space: Space, solver: str, rates: Array, mass: Array) -> Float[Ar
     lost = add_up(leaving, graph.sources, graph.num_states)
     chain = Chain(pack(closed, rates), linear_solver(closed, solver)).stopped_at(in_bulk)
     is_end = in_bulk | (mass == 0)
-    away = chain.invert(jnp.where(is_end, rates.max(), lost), mass * lost, True)[0]
+    equation = chain.equation(jnp.where(is_end, rates.max(), lost), rtol, True)
+    away = equation.solve(RightSide(source=mass * lost), jnp.zeros_like(mass)).values
     exits = add_up(rates, graph.sources, graph.num_states)
     return jnp.where(is_end, mass * lost / jnp.where(exits > 0, exits, 1), abs(away))
 

@@ -155,3 +155,24 @@ def test_a_steady_tail_that_comes_from_beyond_the_states_is_refused():
     assert_allclose(wide.log_likelihood([0], {"M": [150]}).values, exact, atol=1e-6)
     with pytest.raises(ajc.SolveError, match="where the truncated states end"):
         narrow.log_likelihood([0], {"M": [150]})
+
+
+@pytest.mark.parametrize("name", ["auto", "matrix_free"])
+def test_the_leak_of_a_steady_start_is_the_mass_that_the_boundary_turned_back(name):
+    chain = SYSTEM.truncate(2, steady=True)
+    counts = np.arange(chain.counts["M"][~chain.outside].max() + 1)
+
+    def leak(k):
+        method = ajc.Adaptive(linear_solver=name)
+        return chain.solve([0], {"k": k}, leak=0.1, method=method).leak[0]
+
+    def exact(k):
+        """Beyond the bulk, what an absorbing boundary takes from the reflecting one's law."""
+        mass = poisson.pmf(counts, k) / poisson.cdf(counts[-1], k)
+        tail = counts[counts > counts[mass >= 0.01 * mass.max()].max()]
+        matrix = np.diag(k + tail) - k * np.eye(len(tail), k=-1) - np.diag(tail[1:], 1)
+        inflow = k * mass[tail[0] - 1] * (tail == tail[0])
+        return mass[tail].sum() - np.linalg.solve(matrix, inflow).sum()
+
+    wanted = exact(7.0), (exact(7.001) - exact(6.999)) / 0.002
+    assert_allclose(jax.jit(jax.value_and_grad(leak))(7.0), wanted, rtol=1e-4)
