@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from .._graph import Graph
 
 _CHUNK, _TILE = 8, 128  # states, as in `slices.h`
-# XLA is as fast on fewer states or with more padding. More slots take too long to sort.
+# Slices of a graph without structure are mostly padding, and very many take too long to sort.
 _FEWEST_STATES, _MOST_PADDING, _MOST_SLOTS = 256, 3, 8_000_000
 
 
